@@ -4,7 +4,7 @@ import errno
 import re
 import socket
 
-from bufferscope.errors import InputError
+from bufferscope.core.errors import InputError
 
 LOOPBACK = "127.0.0.1"
 

@@ -6,18 +6,18 @@ The names in ``__all__``, and those in ``bufferscope.solver.__all__``, are the p
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from bufferscope.errors import InputError
+from bufferscope.core.errors import InputError
 
 if TYPE_CHECKING:
-    from bufferscope.budget import split_budget
-    from bufferscope.estimate import Estimate
+    from bufferscope.advice.budget import split_budget
+    from bufferscope.core.estimate import Estimate
     from bufferscope.observer import Observer
 
 __version__ = "0.1.0"
 __all__ = ["Estimate", "InputError", "Observer", "split_budget"]
 
 # Loaded on first use, so that the command line can print its help without numpy and numba.
-_HOMES = {"Estimate": "estimate", "Observer": "observer", "split_budget": "budget"}
+_HOMES = {"Estimate": "core.estimate", "Observer": "observer", "split_budget": "advice.budget"}
 
 
 def __getattr__(name: str) -> object:

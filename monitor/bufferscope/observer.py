@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from bufferscope.advice import advise
-from bufferscope.depths import DepthModel
-from bufferscope.errors import InputError
-from bufferscope.estimate import Audit, Estimate, Observed, make_curve
-from bufferscope.frames import as_trace, plain_row
-from bufferscope.grid import count_grid, workload_grid
-from bufferscope.jobs.durations import check_service_is_known
-from bufferscope.jobs.model import JobModel
-from bufferscope.model import Model
-from bufferscope.settings import Settings
-from bufferscope.slots import SlotModel
-from bufferscope.state import Tree, from_tree, to_tree
-from bufferscope.stream import Progress, Stream
-from bufferscope.timebase import Timebase
-from bufferscope.trace import FIELDS, LARGEST, Trace
-from bufferscope.window import Window
+from bufferscope.advice.choice import advise
+from bufferscope.core.errors import InputError
+from bufferscope.core.estimate import Audit, Estimate, Observed, make_curve
+from bufferscope.core.frames import as_trace, plain_row
+from bufferscope.core.grid import count_grid, workload_grid
+from bufferscope.core.settings import Settings
+from bufferscope.core.trace import FIELDS, LARGEST, Trace
+from bufferscope.kinds.depths.model import DepthModel
+from bufferscope.kinds.jobs.model import JobModel
+from bufferscope.kinds.model import Model
+from bufferscope.kinds.slots.model import SlotModel
+from bufferscope.numerics.state import Tree, from_tree, to_tree
+from bufferscope.path.durations import check_service_is_known
+from bufferscope.streaming.stream import Progress, Stream
+from bufferscope.streaming.timebase import Timebase
+from bufferscope.streaming.window import Window
 
 _MODELS: dict[str, type[Model]] = {"jobs": JobModel, "slots": SlotModel, "depths": DepthModel}
 _VALUES_HELD = 8192

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from tests.monitor.numerics.test_intervals import capped_azure_errors, coverage, modulated_truths
 from tests.monitor.plain import at, estimate, log_of, mm1k_loss, modulated, poisson, read_azure
-from tests.monitor.test_intervals import capped_azure_errors, coverage, modulated_truths
-from tests.monitor.test_relation import CASES, worst_errors
+from tests.monitor.relations.test_count import CASES, worst_errors
 
 
 def relation():

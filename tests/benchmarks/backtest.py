@@ -5,8 +5,8 @@ import time
 import numpy as np
 
 from bufferscope import Observer
-from bufferscope.settings import Settings
-from bufferscope.trace import Trace
+from bufferscope.core.settings import Settings
+from bufferscope.core.trace import Trace
 from bufferscope_adapters.control.backtest import backtest
 from bufferscope_adapters.control.rules import Rules
 

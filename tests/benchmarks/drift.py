@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from bufferscope import Observer
-from bufferscope.drift import DriftDetector
+from bufferscope.streaming.drift import DriftDetector
 from tests.monitor.plain import at, mm1k_loss, modulated, poisson
 
 #: Mean service times: a microsecond, 10 ms and two minutes.

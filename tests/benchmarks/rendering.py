@@ -4,12 +4,12 @@ import statistics
 import time
 
 from bufferscope import Observer
-from bufferscope.solver.distributions import Exponential
+from bufferscope.core.distributions import Exponential
 from bufferscope.synthetic import offered
 from bufferscope_adapters.outputs.json import render_json
 from bufferscope_adapters.outputs.prometheus import render_metrics
 from bufferscope_adapters.outputs.report import render_report
-from bufferscope_adapters.snapshot import Snapshot
+from bufferscope_adapters.outputs.snapshot import Snapshot
 
 RUNS = 5
 OUTPUTS = {"metrics": render_metrics, "JSON": render_json, "report": render_report}

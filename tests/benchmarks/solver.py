@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from bufferscope.grid import count_grid, workload_grid
+from bufferscope.core.grid import count_grid, workload_grid
 from bufferscope.solver import (
     Deterministic,
     Empirical,

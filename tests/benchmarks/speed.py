@@ -19,10 +19,10 @@ import pyarrow as pa
 import pyarrow.csv
 
 from bufferscope import Observer
-from bufferscope.settings import Settings
+from bufferscope.core.settings import Settings
 from bufferscope_adapters.formats.options import ReadOptions
-from bufferscope_adapters.queues import Queues
-from bufferscope_adapters.sources.ordering import replay_files
+from bufferscope_adapters.pipeline.file_replay import replay_files
+from bufferscope_adapters.pipeline.queues import Queues
 from tests.benchmarks import in_process
 from tests.benchmarks.logs import write_haproxy_log
 from tests.benchmarks.peers import ciw_records, plain_loop, with_simpy

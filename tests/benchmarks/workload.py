@@ -8,7 +8,7 @@ import numpy as np
 
 from tests.monitor.dams import REACTIVE, log, logged_figures, observe
 from tests.monitor.plain import estimate, poisson
-from tests.monitor.test_workload_relation import RUNS, worst_errors
+from tests.monitor.relations.test_workload import RUNS, worst_errors
 from tests.programs import BUFFERSCOPE
 
 POLICIES = ("wait", "overflow")

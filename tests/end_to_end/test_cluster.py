@@ -9,12 +9,12 @@ import pandas as pd
 import pytest
 
 from bufferscope import InputError
-from bufferscope.settings import Settings
-from bufferscope_adapters.cluster import connect, replay_on
+from bufferscope.core.settings import Settings
+from bufferscope_adapters.cluster.replay import connect, replay_on
 from bufferscope_adapters.formats.options import ReadOptions
 from bufferscope_adapters.outputs.json import render_json
-from bufferscope_adapters.queues import Queues
-from bufferscope_adapters.sources.ordering import replay_files
+from bufferscope_adapters.pipeline.file_replay import replay_files
+from bufferscope_adapters.pipeline.queues import Queues
 from tests.monitor.plain import log_of, poisson
 from tests.programs import bufferscope, free_port
 
@@ -87,7 +87,7 @@ def test_a_workers_error_is_the_users_error(tmp_path, client):
 
 
 def test_an_absent_scheduler_is_named(monkeypatch):
-    monkeypatch.setattr("bufferscope_adapters.cluster._SECONDS_TO_CONNECT", 1)
+    monkeypatch.setattr("bufferscope_adapters.cluster.replay._SECONDS_TO_CONNECT", 1)
     address = f"tcp://127.0.0.1:{free_port()}"
     with pytest.raises(InputError, match=address), connect(address, None):
         pass

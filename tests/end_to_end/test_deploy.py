@@ -175,6 +175,7 @@ def test_the_units_command_runs_with_nothing_writable_but_its_state(install, tmp
 
 
 def test_a_cache_folder_keeps_the_compiled_code_of_a_read_only_install(install, tmp_path):
-    code = "from bufferscope.histogram import bin_of as f; f(1.0); print(len(f.stats.cache_hits))"
+    code = "from bufferscope.numerics.histogram import bin_of as f; f(1.0)"
+    code += "; print(len(f.stats.cache_hits))"
     hits = [install.python(code, NUMBA_CACHE_DIR=str(tmp_path / "cache")) for _ in range(2)]
     assert hits == ["0\n", "1\n"]

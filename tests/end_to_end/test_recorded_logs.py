@@ -9,8 +9,8 @@ import subprocess
 import numpy as np
 import pytest
 
-from bufferscope.estimate import Advice, Estimate
-from bufferscope_adapters.proxy_settings import proxy_setting
+from bufferscope.core.estimate import Advice, Estimate
+from bufferscope_adapters.systems.settings import proxy_setting
 from tests.adapters.formats.reading import read
 from tests.end_to_end import proxies
 from tests.programs import BUFFERSCOPE, free_port, program

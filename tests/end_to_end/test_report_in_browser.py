@@ -6,11 +6,11 @@ import pytest
 from selenium import webdriver
 from selenium.webdriver.support.ui import WebDriverWait
 
-from bufferscope.estimate import Advice
-from bufferscope_adapters.live.clock import Clock
+from bufferscope.core.estimate import Advice
+from bufferscope_adapters.clock import Clock
 from bufferscope_adapters.live.server import Server
 from bufferscope_adapters.outputs import report, text
-from bufferscope_adapters.snapshot import Snapshot
+from bufferscope_adapters.outputs.snapshot import Snapshot
 from tests.adapters.outputs.examples import HOSTILE_NAMES, halving, snapshot_of, unknown
 from tests.programs import program
 

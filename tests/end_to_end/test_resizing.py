@@ -77,7 +77,7 @@ def test_a_queue_s_name_is_never_a_command_and_queues_never_share_a_variable(tmp
 
 @pytest.mark.parametrize("family", [socket.AF_UNIX, socket.AF_INET])
 def test_a_socket_that_never_answers_is_a_failure_for_every_queue(tmp_path, monkeypatch, family):
-    monkeypatch.setattr("bufferscope_adapters.control.haproxy._TIMEOUT", 0.05)
+    monkeypatch.setattr("bufferscope_adapters.systems.haproxy.admin_socket._TIMEOUT", 0.05)
     with socket.socket(family) as silent:
         silent.bind(str(tmp_path / "s") if family == socket.AF_UNIX else ("127.0.0.1", 0))
         silent.listen()

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from bufferscope import Observer
-from bufferscope.solver.distributions import Deterministic, Exponential, Lognormal
+from bufferscope.core.distributions import Deterministic, Exponential, Lognormal
+from bufferscope.core.trace import SERVED, joined
 from bufferscope.synthetic.scenario import Scenario
-from bufferscope.trace import SERVED, joined
 
 REACTIVE = {
     "faster under load": {"arrival_rate": 1.5, "server_speed": lambda x: 1 + x},

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bufferscope import InputError, Observer
+from bufferscope.core.settings import Settings
 from bufferscope.observer import restore_observer, save_observer
-from bufferscope.settings import Settings
 from tests.monitor.plain import at, estimate, log_of, mm1k_loss, modulated, plain_queue, poisson
 
 OFFERED = modulated(20_000, 0)

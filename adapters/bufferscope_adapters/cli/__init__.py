@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from bufferscope import InputError, __version__
-from bufferscope_adapters.cli.options import as_command
+from bufferscope_adapters.cli.options.option import as_command
 
 #: Each is a module here with `run(..., options)` and the `GROUPS` of options that it takes.
 COMMANDS = ("demo", "replay", "watch", "solve", "simulate")

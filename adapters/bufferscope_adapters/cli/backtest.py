@@ -4,15 +4,15 @@ import dataclasses
 import sys
 from dataclasses import dataclass
 
-from bufferscope.errors import InputError
-from bufferscope.settings import Settings
+from bufferscope.core.errors import InputError
+from bufferscope.core.settings import Settings
 from bufferscope_adapters.cli.compiling import announce_compiling
-from bufferscope_adapters.cli.control import Steering, rules_by_queue
-from bufferscope_adapters.cli.options import Options, option
-from bufferscope_adapters.cli.printing import Printing
+from bufferscope_adapters.cli.options.control import Steering, rules_by_queue
+from bufferscope_adapters.cli.options.option import Options, option
+from bufferscope_adapters.cli.options.printing import Printing
+from bufferscope_adapters.cli.options.questions import Intake, settings_by_queue
+from bufferscope_adapters.cli.options.reading import read_options
 from bufferscope_adapters.cli.progress import progress_bar
-from bufferscope_adapters.cli.questions import Intake, settings_by_queue
-from bufferscope_adapters.cli.reading import read_options
 from bufferscope_adapters.control.rules import has_target
 
 #: That of `watch`, whose controller is being tested.
@@ -38,10 +38,10 @@ def run_backtest(files: list[str], options: Options) -> None:
         if settings_for(queue).policy not in ("count", "wait"):
             raise InputError("--backtest moves a limit under --policy count or wait")
     from bufferscope_adapters.control.backtest import backtest
-    from bufferscope_adapters.control.recording import Recording
-    from bufferscope_adapters.control.showing import render_backtests
+    from bufferscope_adapters.control.backtest_output import render_backtests
+    from bufferscope_adapters.pipeline.file_replay import replay_files
+    from bufferscope_adapters.pipeline.recording import Recording
     from bufferscope_adapters.sources.files import expand
-    from bufferscope_adapters.sources.ordering import replay_files
 
     def with_hindsight(queue: str) -> Settings:
         return dataclasses.replace(settings_for(queue), window=None, method="replay")

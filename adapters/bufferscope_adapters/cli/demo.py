@@ -2,10 +2,10 @@
 
 import logging
 
-from bufferscope.settings import Settings
+from bufferscope.core.settings import Settings
 from bufferscope_adapters.cli.compiling import announce_compiling
-from bufferscope_adapters.cli.options import Options
-from bufferscope_adapters.cli.printing import Printing, print_snapshot
+from bufferscope_adapters.cli.options.option import Options
+from bufferscope_adapters.cli.options.printing import Printing, print_snapshot
 
 GROUPS = (Printing,)
 _JOBS = 200_000
@@ -14,10 +14,10 @@ _JOBS = 200_000
 def run(options: Options) -> None:
     """Size a queue from a built-in, seeded trace."""
     printing = options.get(Printing)
-    from bufferscope.solver.distributions import Exponential
+    from bufferscope.core.distributions import Exponential
     from bufferscope.synthetic import offered
-    from bufferscope_adapters.batch import Origin
-    from bufferscope_adapters.queues import Queues
+    from bufferscope_adapters.formats.batch import Origin
+    from bufferscope_adapters.pipeline.queues import Queues
 
     announce_compiling()
     logging.getLogger("bufferscope").info(

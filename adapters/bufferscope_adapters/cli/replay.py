@@ -6,15 +6,20 @@ from typing import Annotated
 
 import typer
 
-from bufferscope.errors import InputError
-from bufferscope_adapters.cli import values
+from bufferscope.core.errors import InputError
 from bufferscope_adapters.cli.backtest import Backtesting, run_backtest
 from bufferscope_adapters.cli.compiling import announce_compiling
-from bufferscope_adapters.cli.options import Options, option
-from bufferscope_adapters.cli.printing import Printing, print_snapshot
+from bufferscope_adapters.cli.options import values
+from bufferscope_adapters.cli.options.option import Options, option
+from bufferscope_adapters.cli.options.printing import Printing, print_snapshot
+from bufferscope_adapters.cli.options.questions import (
+    Intake,
+    Observation,
+    Question,
+    settings_by_queue,
+)
+from bufferscope_adapters.cli.options.reading import READING_GROUPS, read_options
 from bufferscope_adapters.cli.progress import progress_bar
-from bufferscope_adapters.cli.questions import Intake, Observation, Question, settings_by_queue
-from bufferscope_adapters.cli.reading import READING_GROUPS, read_options
 
 _MAX_WORKERS = 256
 
@@ -54,15 +59,16 @@ def run(
         return
     settings_for, intake = settings_by_queue(options), options.get(Intake)
     printing, reading = options.get(Printing), read_options(options)
-    from bufferscope_adapters.queues import Queues
+    from bufferscope_adapters.pipeline.file_replay import replay_files
+    from bufferscope_adapters.pipeline.queues import Queues
     from bufferscope_adapters.sources.files import expand
-    from bufferscope_adapters.sources.ordering import replay_files
+    from bufferscope_adapters.systems.settings import proxy_setting
 
     announce_compiling()
-    paths, make_queues = expand(files), partial(Queues, settings_for, **vars(intake))
+    paths, make_queues = expand(files), partial(Queues, settings_for, proxy_setting, **vars(intake))
     with progress_bar(paths) as progress:
         if cluster.scheduler or cluster.workers:
-            from bufferscope_adapters.cluster import connect, replay_on
+            from bufferscope_adapters.cluster.replay import connect, replay_on
 
             with connect(cluster.scheduler, cluster.workers) as client:
                 snapshot = replay_on(client, paths, reading, make_queues, progress)

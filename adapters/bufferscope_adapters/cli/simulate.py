@@ -5,18 +5,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from bufferscope.errors import InputError
-from bufferscope.policy import POLICIES
-from bufferscope.settings import Settings
-from bufferscope_adapters.cli import specs, values
+from bufferscope.core.errors import InputError
+from bufferscope.core.policy import POLICIES
+from bufferscope.core.settings import Settings
 from bufferscope_adapters.cli.compiling import announce_compiling
-from bufferscope_adapters.cli.options import Options, option
+from bufferscope_adapters.cli.options import distributions, values
+from bufferscope_adapters.cli.options.option import Options, option
 
 if TYPE_CHECKING:
-    from bufferscope.solver.distributions import Distribution
+    from bufferscope.core.distributions import Distribution
+    from bufferscope.core.trace import Trace
     from bufferscope.solver.model import Profile
     from bufferscope.synthetic.scenario import Scenario
-    from bufferscope.trace import Trace
 
 MAX_QUEUES = 1000
 
@@ -69,7 +69,7 @@ class Station:
     vacation: "Distribution | None" = option(  # noqa: RUF009
         "A server that finds no work leaves for this long, such as exp:2s.",
         "SPEC",
-        specs.distribution,
+        distributions.distribution,
     )
 
 
@@ -92,7 +92,7 @@ class Recording:
     controlled: "Profile | None" = option(  # noqa: RUF009
         "slots: the chance of one more arrival, by depth, such as step:0.4,3,0.",
         "P",
-        specs.profile,
+        distributions.profile,
     )
     queue_count: int = option(
         "Write this many independent queues, q1, q2 and so on.", "N", values.at_least_one, default=1
@@ -109,7 +109,7 @@ class Recording:
     )
 
 
-GROUPS = (specs.Stated, Traffic, Station, Recording)
+GROUPS = (distributions.Stated, Traffic, Station, Recording)
 
 
 def run(options: Options) -> None:
@@ -120,7 +120,7 @@ def run(options: Options) -> None:
     _check_kind(options, recording)
     scenario = _scenario(options)
     from bufferscope.synthetic.merging import merged
-    from bufferscope_adapters.writing import write_trace
+    from bufferscope_adapters.outputs.traces import write_trace
 
     announce_compiling()
     queues = [_records(each, recording) for each in scenario.copies(recording.queue_count)]
@@ -129,7 +129,7 @@ def run(options: Options) -> None:
 
 
 def _check_kind(options: Options, recording: Recording) -> None:
-    stated, station = options.get(specs.Stated), options.get(Station)
+    stated, station = options.get(distributions.Stated), options.get(Station)
     for flag, value, kind in (
         ("--sample-interval", recording.sample_interval, "depths"),
         ("--departure-chance", recording.departure_chance, "slots"),
@@ -154,7 +154,7 @@ def _check_kind(options: Options, recording: Recording) -> None:
 
 def _scenario(options: Options) -> "Scenario":
     stated, traffic, station = (
-        options.get(specs.Stated),
+        options.get(distributions.Stated),
         options.get(Traffic),
         options.get(Station),
     )

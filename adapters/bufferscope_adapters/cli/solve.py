@@ -4,16 +4,16 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from bufferscope.errors import InputError
-from bufferscope.settings import Settings
-from bufferscope_adapters.cli import specs, values
+from bufferscope.core.errors import InputError
+from bufferscope.core.settings import Settings
 from bufferscope_adapters.cli.compiling import announce_compiling
-from bufferscope_adapters.cli.options import Options, option
-from bufferscope_adapters.cli.printing import Printing, print_snapshot
-from bufferscope_adapters.cli.questions import Question
+from bufferscope_adapters.cli.options import distributions, values
+from bufferscope_adapters.cli.options.option import Options, option
+from bufferscope_adapters.cli.options.printing import Printing, print_snapshot
+from bufferscope_adapters.cli.options.questions import Question
 
 if TYPE_CHECKING:
-    from bufferscope.solver.distributions import Distribution
+    from bufferscope.core.distributions import Distribution
     from bufferscope.solver.model import Profile
 
 
@@ -22,13 +22,13 @@ class Admission:
     joining: "float | Profile" = option(  # noqa: RUF009
         "The chance that a job joins: a number or a function of the workload. Default 1.",
         "P",
-        specs.number_or_profile,
+        distributions.number_or_profile,
         default=1.0,
     )
     random_limit: "Distribution | None" = option(  # noqa: RUF009
         "Each job draws its own limit, such as exp:2s. --capacities gives it other means.",
         "SPEC",
-        specs.distribution,
+        distributions.distribution,
     )
 
 
@@ -55,12 +55,12 @@ class Figures:
     )
 
 
-GROUPS = (specs.Stated, Question, Admission, Figures, Printing)
+GROUPS = (distributions.Stated, Question, Admission, Figures, Printing)
 
 
 def run(options: Options) -> None:
     """Estimate from a stated model with Poisson arrivals, and no trace."""
-    stated, question = options.get(specs.Stated), options.get(Question)
+    stated, question = options.get(distributions.Stated), options.get(Question)
     admission, printing = options.get(Admission), options.get(Printing)
     if stated.arrival_rate is None or stated.service is None:
         raise InputError(
@@ -72,9 +72,9 @@ def run(options: Options) -> None:
             "(`observed` in the JSON); --unbounded adds its distribution"
         )
     settings = Settings(**vars(question))
-    from bufferscope.solver.answer import Extras, model_estimate
+    from bufferscope.kinds.stated.loss_curve import Extras, model_estimate
     from bufferscope.solver.model import Model
-    from bufferscope_adapters.snapshot import Snapshot
+    from bufferscope_adapters.outputs.snapshot import Snapshot
 
     extras = Extras(**vars(options.get(Figures)))
     model = Model(

@@ -11,13 +11,18 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from bufferscope_adapters.addresses import LOOPBACK, address
-from bufferscope_adapters.cli import values
 from bufferscope_adapters.cli.compiling import announce_compiling
-from bufferscope_adapters.cli.control import Control, make_controller
-from bufferscope_adapters.cli.options import Options, option
-from bufferscope_adapters.cli.questions import Intake, Observation, Question, settings_by_queue
-from bufferscope_adapters.cli.reading import READING_GROUPS, read_options
-from bufferscope_adapters.live.clock import Clock
+from bufferscope_adapters.cli.options import values
+from bufferscope_adapters.cli.options.control import Control, make_controller
+from bufferscope_adapters.cli.options.option import Options, option
+from bufferscope_adapters.cli.options.questions import (
+    Intake,
+    Observation,
+    Question,
+    settings_by_queue,
+)
+from bufferscope_adapters.cli.options.reading import READING_GROUPS, read_options
+from bufferscope_adapters.clock import Clock
 from bufferscope_adapters.live.sharding import Shard
 
 if TYPE_CHECKING:
@@ -104,17 +109,18 @@ def assembled(
     settings_for = settings_by_queue(options, window=DEFAULT_WINDOW)
     given, intake, reading = options.get(Watching), options.get(Intake), read_options(options)
     controller = make_controller(options)
-    from bufferscope_adapters.checkpoint import StateFolder
+    from bufferscope_adapters.live.checkpoint import StateFolder
     from bufferscope_adapters.live.feed import Feed
     from bufferscope_adapters.live.saving import Saver
     from bufferscope_adapters.live.watcher import Watcher
-    from bufferscope_adapters.queues import Queues
+    from bufferscope_adapters.pipeline.queues import Queues
     from bufferscope_adapters.sources.opening import open_sources
+    from bufferscope_adapters.systems.settings import proxy_setting
 
     # The limit is on this shard's queues, and the decoder sees those of every shard.
     reading = replace(reading, max_queues=reading.max_queues * given.shard.count)
     feed = Feed(
-        Queues(settings_for, **vars(intake)),
+        Queues(settings_for, proxy_setting, **vars(intake)),
         settings_for,
         lateness=given.lateness,
         max_pending=given.max_pending,

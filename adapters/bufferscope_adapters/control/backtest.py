@@ -10,22 +10,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bufferscope.arrays import Columns, Floats
-from bufferscope.estimate import Estimate
-from bufferscope.grid import MOST_PLACES
-from bufferscope.jobs.durations import read_durations
-from bufferscope.jobs.observed import ObservedQueue
+from bufferscope.core.estimate import Estimate
+from bufferscope.core.grid import MOST_PLACES
+from bufferscope.core.policy import POLICIES
+from bufferscope.core.settings import MAX_JOBS_PRESENT, Settings
+from bufferscope.core.trace import DROPPED, SERVED, Trace
+from bufferscope.numerics.arrays import Columns, Floats
 from bufferscope.observer import Observer
+from bufferscope.path.draws import Draws
+from bufferscope.path.durations import read_durations
+from bufferscope.path.observed import ObservedQueue
 from bufferscope.path.queue import Queue, tie
-from bufferscope.policy import POLICIES
-from bufferscope.replay.draws import Draws
-from bufferscope.settings import MAX_JOBS_PRESENT, Settings
-from bufferscope.timebase import Timebase
-from bufferscope.trace import DROPPED, SERVED, Trace
+from bufferscope.streaming.timebase import Timebase
 from bufferscope_adapters.control.controller import Controller
 from bufferscope_adapters.control.rules import Rules
 from bufferscope_adapters.control.target import Limit, Target
-from bufferscope_adapters.snapshot import Snapshot
+from bufferscope_adapters.outputs.snapshot import Snapshot
 
 #: An estimate is made afresh once the window has gained this share of new jobs, or this many.
 _NEW_SHARE, _NEW_JOBS = 0.02, 128

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bufferscope import wording
-from bufferscope.estimate import Estimate
-from bufferscope.settings import Settings
-from bufferscope.state import Tree, from_tree, to_tree
+from bufferscope.core import wording
+from bufferscope.core.estimate import Estimate
+from bufferscope.core.settings import Settings
+from bufferscope.numerics.state import Tree, from_tree, to_tree
 from bufferscope_adapters.control.rules import Rules
 from bufferscope_adapters.control.target import Limit, Target, TargetError
-from bufferscope_adapters.snapshot import Decision, Snapshot
+from bufferscope_adapters.outputs.snapshot import Decision, Snapshot
 
 log = logging.getLogger("bufferscope")
 #: A limit that finishes this much less of the jobs on time than the advised one misses its target.

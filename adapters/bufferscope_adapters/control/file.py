@@ -6,8 +6,8 @@ import os
 from pathlib import Path
 from typing import Any
 
-from bufferscope.errors import InputError
-from bufferscope.estimate import Estimate
+from bufferscope.core.errors import InputError
+from bufferscope.core.estimate import Estimate
 from bufferscope_adapters.control.target import Limit, Target, TargetError
 from bufferscope_adapters.drafts import replace_whole
 

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from numbers import Real
 
-from bufferscope.errors import InputError
-from bufferscope.settings import Settings
+from bufferscope.core.errors import InputError
+from bufferscope.core.settings import Settings
 
 #: The seconds between two decisions on a queue follow its cool-down, within these.
 _INTERVALS = (0.5, 5.0)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from bufferscope.estimate import Estimate
+from bufferscope.core.estimate import Estimate
 
 
 class TargetError(Exception):

@@ -7,16 +7,16 @@ from typing import BinaryIO, Self
 
 import numpy as np
 
-from bufferscope.errors import InputError
-from bufferscope.state import Tree, from_tree, to_tree
-from bufferscope_adapters.batch import Batch
-from bufferscope_adapters.formats.block import Block, Place
-from bufferscope_adapters.formats.lines import MAX_LINE, TOO_LONG, Lines
+from bufferscope.core.errors import InputError
+from bufferscope.numerics.state import Tree, from_tree, to_tree
+from bufferscope_adapters.formats.batch import Batch
 from bufferscope_adapters.formats.messages import shown
-from bufferscope_adapters.formats.notices import is_notice
 from bufferscope_adapters.formats.options import FORMATS, TEXT_FORMATS, ReadOptions
 from bufferscope_adapters.formats.reader import Reader, reader_for
 from bufferscope_adapters.formats.records import LONG_LINE
+from bufferscope_adapters.formats.text.block import Block, Place
+from bufferscope_adapters.formats.text.lines import MAX_LINE, TOO_LONG, Lines
+from bufferscope_adapters.formats.text.notices import is_notice
 
 #: The format is told from this many lines, or from as many as reach this many bytes.
 HEAD_LINES, _HEAD_BYTES = 1000, 4 << 20

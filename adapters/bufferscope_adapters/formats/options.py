@@ -1,9 +1,14 @@
 """What the user says about how input is written. Imports nothing heavy."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 
-#: Each is a module here with a `READER`. Detection tries them in this order.
-TEXT_FORMATS = ("haproxy", "envoy", "nginx", "jsonl", "csv")
+_SYSTEMS = sorted(Path(__file__).parents[1].glob("systems/*/log.py"))
+#: Each format's module, which has a `READER`. Detection tries them in this order. The systems'
+#: are plug-ins: a folder with a `log.py` adds a format of its name.
+TEXT_FORMATS = {log.parent.name: f"systems.{log.parent.name}.log" for log in _SYSTEMS} | {
+    name: f"formats.tables.{name}" for name in ("jsonl", "csv")
+}
 FORMATS = (*reversed(TEXT_FORMATS), "parquet")
 UNITS = ("s", "ms", "us", "ns")
 #: The fields that can have a unit.

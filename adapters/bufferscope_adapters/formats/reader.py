@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from importlib import import_module
 from typing import Self
 
-from bufferscope_adapters.formats.block import Block
-from bufferscope_adapters.formats.options import ReadOptions
+from bufferscope_adapters.formats.options import TEXT_FORMATS, ReadOptions
 from bufferscope_adapters.formats.records import Records
+from bufferscope_adapters.formats.text.block import Block
 
 
 class Reader(ABC):
@@ -30,5 +30,5 @@ class Reader(ABC):
 
 
 def reader_for(format: str) -> type[Reader]:
-    reader: type[Reader] = import_module(f"{__package__}.{format}").READER
+    reader: type[Reader] = import_module(f"bufferscope_adapters.{TEXT_FORMATS[format]}").READER
     return reader

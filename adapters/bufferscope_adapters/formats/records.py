@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bufferscope.arrays import Bools, Columns, Ints
-from bufferscope.trace import INSTANTS, Trace
-from bufferscope_adapters.batch import DEFAULT_QUEUE, EXAMPLES, Batch, Origin, Skipped
-from bufferscope_adapters.formats.block import Block, Place
-from bufferscope_adapters.formats.cells import Cells, remark_on_encoding
-from bufferscope_adapters.formats.lines import TOO_LONG
+from bufferscope.core.trace import INSTANTS, Trace
+from bufferscope.numerics.arrays import Bools, Columns, Ints
+from bufferscope_adapters.formats.batch import DEFAULT_QUEUE, EXAMPLES, Batch, Origin, Skipped
 from bufferscope_adapters.formats.messages import shown
 from bufferscope_adapters.formats.options import ReadOptions
+from bufferscope_adapters.formats.text.block import Block, Place
+from bufferscope_adapters.formats.text.cells import Cells, remark_on_encoding
+from bufferscope_adapters.formats.text.lines import TOO_LONG
 
 MAX_NAME = 256
 LONG_LINE = "it is longer than the limit of 1 MiB; write one record a line"

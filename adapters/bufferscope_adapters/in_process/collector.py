@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from prometheus_client.core import Metric
 from prometheus_client.registry import Collector as PrometheusCollector
 
-from bufferscope.errors import InputError
+from bufferscope.core.errors import InputError
 from bufferscope_adapters.in_process.observed import ObservedQueue
 from bufferscope_adapters.outputs.prometheus import metric_families
-from bufferscope_adapters.snapshot import Snapshot
+from bufferscope_adapters.outputs.snapshot import Snapshot
 
 
 class Collector(PrometheusCollector):

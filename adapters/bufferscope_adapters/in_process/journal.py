@@ -16,13 +16,13 @@ from typing import Any
 
 import numpy as np
 
-from bufferscope.arrays import Floats
-from bufferscope.errors import InputError
-from bufferscope.estimate import Estimate
+from bufferscope.core.errors import InputError
+from bufferscope.core.estimate import Estimate
+from bufferscope.core.settings import Settings
+from bufferscope.core.trace import DROPPED, SERVED, Trace
+from bufferscope.numerics.arrays import Floats
 from bufferscope.observer import Observer
-from bufferscope.settings import Settings
-from bufferscope.trace import DROPPED, SERVED, Trace
-from bufferscope_adapters.snapshot import Decision, Snapshot
+from bufferscope_adapters.outputs.snapshot import Decision, Snapshot
 
 #: A job's arrival, the queue's maxsize then, its start and its end.
 Row = list[float]

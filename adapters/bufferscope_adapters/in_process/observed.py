@@ -2,10 +2,10 @@
 
 import operator
 
-from bufferscope.errors import InputError
-from bufferscope.estimate import Estimate
+from bufferscope.core.errors import InputError
+from bufferscope.core.estimate import Estimate
 from bufferscope_adapters.in_process.journal import Journal
-from bufferscope_adapters.snapshot import Snapshot
+from bufferscope_adapters.outputs.snapshot import Snapshot
 
 
 class ObservedQueue:

@@ -6,13 +6,13 @@ import threading
 import time
 from typing import Self
 
-from bufferscope.errors import InputError
-from bufferscope.estimate import Estimate
+from bufferscope.core.errors import InputError
+from bufferscope.core.estimate import Estimate
 from bufferscope_adapters.control.controller import Controller
 from bufferscope_adapters.control.rules import Rules, Step
 from bufferscope_adapters.control.target import Target
 from bufferscope_adapters.in_process.observed import ObservedQueue
-from bufferscope_adapters.snapshot import Decision
+from bufferscope_adapters.outputs.snapshot import Decision
 
 log = logging.getLogger("bufferscope")
 

@@ -5,7 +5,7 @@ import contextlib
 from collections.abc import Coroutine
 from typing import Any, TypeVar
 
-from bufferscope_adapters.batch import DEFAULT_QUEUE
+from bufferscope_adapters.formats.batch import DEFAULT_QUEUE
 from bufferscope_adapters.in_process.journal import Consumer, Journal, Row
 from bufferscope_adapters.in_process.observed import ObservedQueue
 

@@ -4,7 +4,7 @@ import queue
 import threading
 from typing import Any, TypeVar
 
-from bufferscope_adapters.batch import DEFAULT_QUEUE
+from bufferscope_adapters.formats.batch import DEFAULT_QUEUE
 from bufferscope_adapters.in_process.journal import Journal
 from bufferscope_adapters.in_process.observed import ObservedQueue
 

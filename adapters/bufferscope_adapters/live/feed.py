@@ -5,15 +5,15 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from bufferscope.errors import InputError
-from bufferscope.settings import Settings
-from bufferscope.state import Tree, from_tree, to_tree
-from bufferscope.trace import Trace
-from bufferscope_adapters.batch import Batch, Origin, Skipped
-from bufferscope_adapters.live.reorder import ReorderBuffer, shape_of
+from bufferscope.core.errors import InputError
+from bufferscope.core.settings import Settings
+from bufferscope.core.trace import Trace
+from bufferscope.numerics.state import Tree, from_tree, to_tree
+from bufferscope_adapters.formats.batch import Batch, Origin, Skipped
 from bufferscope_adapters.live.sharding import Shard
-from bufferscope_adapters.live.timeline import Judged, Timeline
-from bufferscope_adapters.queues import Queues
+from bufferscope_adapters.pipeline.queues import Queues
+from bufferscope_adapters.pipeline.reorder_buffer import ReorderBuffer, shape_of
+from bufferscope_adapters.pipeline.timeline import Judged, Timeline
 
 #: A queue's buffer is sorted when it has grown by this many records, or to publish it.
 _WORTH_SORTING = 4096

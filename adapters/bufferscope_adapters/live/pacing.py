@@ -5,13 +5,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bufferscope.arrays import Floats
-from bufferscope.state import Tree
-from bufferscope.trace import Trace, joined
-from bufferscope_adapters.batch import Batch, Origin
-from bufferscope_adapters.live.clock import Clock
-from bufferscope_adapters.live.reorder import shape_of
-from bufferscope_adapters.live.times import seconds, times_of
+from bufferscope.core.trace import Trace, joined
+from bufferscope.numerics.arrays import Floats
+from bufferscope.numerics.state import Tree
+from bufferscope_adapters.clock import Clock
+from bufferscope_adapters.formats.batch import Batch, Origin
+from bufferscope_adapters.pipeline.reorder_buffer import shape_of
+from bufferscope_adapters.pipeline.times import seconds, times_of
 from bufferscope_adapters.sources.source import Source
 
 #: A silence is skipped if it is longer than this in the trace and on the clock, in seconds.

@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bufferscope.arrays import Floats
-from bufferscope.errors import InputError
-from bufferscope.estimate import Estimate
-from bufferscope_adapters.live.clock import Clock
+from bufferscope.core.errors import InputError
+from bufferscope.core.estimate import Estimate
+from bufferscope.numerics.arrays import Floats
+from bufferscope_adapters.clock import Clock
 from bufferscope_adapters.live.feed import Feed
-from bufferscope_adapters.snapshot import Snapshot
+from bufferscope_adapters.outputs.snapshot import Snapshot
 
 #: Seconds: the least time between two rounds of estimates, and the longest round.
 _INTERVAL, _ROUND = 0.5, 0.25

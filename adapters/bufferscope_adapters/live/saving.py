@@ -3,12 +3,12 @@
 import logging
 import math
 
-from bufferscope.errors import InputError
-from bufferscope.state import Tree, from_tree, to_tree
-from bufferscope_adapters.batch import Batch
-from bufferscope_adapters.checkpoint import StateFolder
+from bufferscope.core.errors import InputError
+from bufferscope.numerics.state import Tree, from_tree, to_tree
+from bufferscope_adapters.clock import Clock
+from bufferscope_adapters.formats.batch import Batch
 from bufferscope_adapters.formats.options import ReadOptions
-from bufferscope_adapters.live.clock import Clock
+from bufferscope_adapters.live.checkpoint import StateFolder
 from bufferscope_adapters.live.pacing import Paced, Unplayed
 from bufferscope_adapters.live.watcher import Watcher
 from bufferscope_adapters.sources.source import Source

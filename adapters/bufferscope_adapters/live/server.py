@@ -13,10 +13,10 @@ from socketserver import ThreadingTCPServer
 from typing import Any
 
 from bufferscope_adapters.addresses import listening, spelled
-from bufferscope_adapters.live.clock import Clock
+from bufferscope_adapters.clock import Clock
 from bufferscope_adapters.outputs.json import render_json
 from bufferscope_adapters.outputs.prometheus import CONTENT_TYPE, render_metrics
-from bufferscope_adapters.snapshot import Snapshot
+from bufferscope_adapters.outputs.snapshot import Snapshot
 
 MAX_CLIENTS = 64
 #: `/healthz` fails when the loop has not come round for this many seconds.

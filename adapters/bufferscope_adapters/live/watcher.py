@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from bufferscope.errors import InputError
-from bufferscope_adapters.live.clock import Clock
+from bufferscope.core.errors import InputError
+from bufferscope_adapters.clock import Clock
 from bufferscope_adapters.live.feed import Feed
 from bufferscope_adapters.live.pacing import Pace, Paced
 from bufferscope_adapters.live.publisher import Publisher
-from bufferscope_adapters.snapshot import Snapshot
+from bufferscope_adapters.outputs.snapshot import Snapshot
 from bufferscope_adapters.sources.source import LINES_TO_REFUSE, Source
 
 if TYPE_CHECKING:

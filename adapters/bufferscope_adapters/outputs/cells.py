@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from bufferscope.estimate import Estimate
+from bufferscope.core.estimate import Estimate
 from bufferscope_adapters.outputs import ladder, text, words
-from bufferscope_adapters.snapshot import Snapshot
+from bufferscope_adapters.outputs.snapshot import Snapshot
 
 LOSS_HEADING = ("", "loss")
 #: Shown by other means than a column of their own.

@@ -3,9 +3,9 @@
 import json
 from typing import Any
 
-from bufferscope.estimate import CURVE_COLUMNS
+from bufferscope.core.estimate import CURVE_COLUMNS
+from bufferscope_adapters.outputs.snapshot import Snapshot
 from bufferscope_adapters.outputs.text import distinct, printable
-from bufferscope_adapters.snapshot import Snapshot
 
 #: A spreadsheet takes a cell that starts with one of these, also in full width, for a formula.
 _FORMULA_STARTS = tuple("=+-@＝＋－＠")

@@ -4,7 +4,7 @@ import json
 import math
 from typing import Any
 
-from bufferscope_adapters.snapshot import Decision, Snapshot
+from bufferscope_adapters.outputs.snapshot import Decision, Snapshot
 
 VERSION = 1
 _encode = json.JSONEncoder(allow_nan=False).encode

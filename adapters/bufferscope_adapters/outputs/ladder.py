@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bufferscope.advice import FEWEST_JOBS
-from bufferscope.arrays import Bools, Floats, Ints
-from bufferscope.estimate import Estimate
+from bufferscope.advice.choice import FEWEST_JOBS
+from bufferscope.core.estimate import Estimate
+from bufferscope.numerics.arrays import Bools, Floats, Ints
 
 LOSS_TARGETS = (0.01, 0.001, 0.0001)
 #: A curve of up to this many capacities is shown whole.

@@ -8,12 +8,12 @@ import numpy as np
 from prometheus_client.core import Metric
 
 from bufferscope import __version__
-from bufferscope.estimate import Estimate
-from bufferscope.trace import OUTCOMES
+from bufferscope.core.estimate import Estimate
+from bufferscope.core.trace import OUTCOMES
 from bufferscope_adapters.outputs import ladder
 from bufferscope_adapters.outputs.metrics import BY_COLUMN, METRICS, PREFIX
+from bufferscope_adapters.outputs.snapshot import Snapshot
 from bufferscope_adapters.outputs.text import distinct, exact, printable
-from bufferscope_adapters.snapshot import Snapshot
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 VERDICTS = ("ok", "not_enough_data", "no_capacity_fits", "no_target")

@@ -15,8 +15,8 @@ from bufferscope import __version__
 from bufferscope_adapters.outputs import cells
 from bufferscope_adapters.outputs.page import sections
 from bufferscope_adapters.outputs.page.charts import charts
-from bufferscope_adapters.outputs.saving import save
-from bufferscope_adapters.snapshot import Snapshot
+from bufferscope_adapters.outputs.report_file import save
+from bufferscope_adapters.outputs.snapshot import Snapshot
 
 #: Past this many queues, those that least need looking at get only their line of the overview.
 MOST_IN_FULL = 200

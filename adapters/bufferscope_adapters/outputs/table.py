@@ -8,10 +8,10 @@ from rich.cells import cell_len, set_cell_size
 from rich.console import Console
 from rich.text import Text
 
-from bufferscope.estimate import Estimate
+from bufferscope.core.estimate import Estimate
 from bufferscope_adapters.outputs import cells, ladder, text, words
 from bufferscope_adapters.outputs.cells import Column
-from bufferscope_adapters.snapshot import Snapshot
+from bufferscope_adapters.outputs.snapshot import Snapshot
 
 WIDTH, HEIGHT = 80, 28
 #: More queues than this get a line each, and of those at most `_MOST_LINES` are listed.

@@ -1,7 +1,7 @@
 """What the table and the report say about a queue, in plain words."""
 
-from bufferscope.estimate import Estimate
-from bufferscope.wording import counted
+from bufferscope.core.estimate import Estimate
+from bufferscope.core.wording import counted
 from bufferscope_adapters.outputs import text
 from bufferscope_adapters.outputs.ladder import (
     Smallest,
@@ -11,7 +11,7 @@ from bufferscope_adapters.outputs.ladder import (
     smallest_capacities,
     were_named,
 )
-from bufferscope_adapters.snapshot import Decision, Snapshot
+from bufferscope_adapters.outputs.snapshot import Decision, Snapshot
 
 _UNITS = {"count": "jobs", "wait": "seconds"}
 _REPLAY = {

@@ -14,8 +14,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO, cast
 
-from bufferscope.errors import InputError
-from bufferscope_adapters.batch import Batch
+from bufferscope.core.errors import InputError
+from bufferscope_adapters.formats.batch import Batch
 from bufferscope_adapters.formats.decoder import Decoder
 from bufferscope_adapters.formats.options import ReadOptions
 
@@ -143,7 +143,7 @@ class Input:
             ) from None
 
     def _parquet(self, file: BinaryIO, options: ReadOptions) -> Iterator[Batch]:
-        from bufferscope_adapters.formats.parquet import read_parquet
+        from bufferscope_adapters.formats.tables.parquet import read_parquet
 
         size = file.seek(0, io.SEEK_END)
         for batch, share in read_parquet(file, self.name, options):

@@ -5,12 +5,12 @@ import errno
 import logging
 from pathlib import Path
 
-from bufferscope.errors import InputError
-from bufferscope.state import Tree, from_tree, to_tree
-from bufferscope_adapters.batch import Batch
-from bufferscope_adapters.formats import Decoder
+from bufferscope.core.errors import InputError
+from bufferscope.numerics.state import Tree, from_tree, to_tree
+from bufferscope_adapters.clock import Clock
+from bufferscope_adapters.formats.batch import Batch
+from bufferscope_adapters.formats.decoder import Decoder
 from bufferscope_adapters.formats.options import ReadOptions
-from bufferscope_adapters.live.clock import Clock
 from bufferscope_adapters.sources.generations import Generation, Generations, History
 from bufferscope_adapters.sources.logfile import HEAD, HOLE, TAIL, LogFile, Mark
 from bufferscope_adapters.sources.source import CHUNK, LINES_TO_REFUSE, Source, if_ended

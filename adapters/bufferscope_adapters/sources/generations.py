@@ -9,7 +9,7 @@ import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from bufferscope_adapters.formats import Decoder
+from bufferscope_adapters.formats.decoder import Decoder
 from bufferscope_adapters.sources import rotation
 from bufferscope_adapters.sources.logfile import LogFile, Mark
 

@@ -7,10 +7,10 @@ import re
 import stat
 from pathlib import Path
 
-from bufferscope.errors import InputError
+from bufferscope.core.errors import InputError
 from bufferscope_adapters.addresses import address
+from bufferscope_adapters.clock import Clock
 from bufferscope_adapters.formats.options import ReadOptions
-from bufferscope_adapters.live.clock import Clock
 from bufferscope_adapters.sources.files import expand, is_plain
 from bufferscope_adapters.sources.followed import FollowedFile
 from bufferscope_adapters.sources.piped import Piped

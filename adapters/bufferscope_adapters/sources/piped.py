@@ -8,9 +8,9 @@ import stat
 import time
 from pathlib import Path
 
-from bufferscope.errors import InputError
-from bufferscope_adapters.batch import Batch
-from bufferscope_adapters.formats import Decoder
+from bufferscope.core.errors import InputError
+from bufferscope_adapters.formats.batch import Batch
+from bufferscope_adapters.formats.decoder import Decoder
 from bufferscope_adapters.formats.options import ReadOptions
 from bufferscope_adapters.sources.source import CHUNK, Source
 

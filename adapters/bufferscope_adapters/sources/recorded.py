@@ -5,9 +5,9 @@ from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
-from bufferscope.errors import InputError
-from bufferscope.state import Tree
-from bufferscope_adapters.batch import Batch
+from bufferscope.core.errors import InputError
+from bufferscope.numerics.state import Tree
+from bufferscope_adapters.formats.batch import Batch
 from bufferscope_adapters.formats.options import ReadOptions
 from bufferscope_adapters.sources.files import read_file
 from bufferscope_adapters.sources.source import CHUNK, Source

@@ -3,9 +3,9 @@
 import math
 from abc import ABC, abstractmethod
 
-from bufferscope.state import Tree
-from bufferscope_adapters.batch import Batch
-from bufferscope_adapters.formats import Decoder
+from bufferscope.numerics.state import Tree
+from bufferscope_adapters.formats.batch import Batch
+from bufferscope_adapters.formats.decoder import Decoder
 from bufferscope_adapters.formats.options import ReadOptions
 
 #: The most bytes that one `read` takes, which bounds memory and the time between publications.

@@ -8,10 +8,10 @@ import sys
 import threading
 from dataclasses import dataclass, field
 
-from bufferscope.errors import InputError
+from bufferscope.core.errors import InputError
 from bufferscope_adapters.addresses import listening, spelled
-from bufferscope_adapters.batch import Batch, Skipped
-from bufferscope_adapters.formats import Decoder
+from bufferscope_adapters.formats.batch import Batch, Skipped
+from bufferscope_adapters.formats.decoder import Decoder
 from bufferscope_adapters.formats.options import ReadOptions
 from bufferscope_adapters.sources.source import LINES_TO_REFUSE, Source, if_ended
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from bufferscope.arrays import Bools, Floats
+from bufferscope.numerics.arrays import Bools, Floats
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from bufferscope.arrays import Bools, Floats, Ints, no_floats
-from bufferscope.compiled import compiled
-from bufferscope.policy import COUNT, OVERFLOW, WAIT, Policy
-from bufferscope.tally import block_shift
+from bufferscope.core.policy import COUNT, OVERFLOW, WAIT, Policy
+from bufferscope.numerics.arrays import Bools, Floats, Ints, no_floats
+from bufferscope.numerics.compiled import compiled
+from bufferscope.numerics.tally import block_shift
 
 _COUNT, _WAIT, _OVERFLOW = COUNT.code, WAIT.code, OVERFLOW.code
 #: As a job's own limit, this refuses it under every policy.
@@ -118,6 +118,13 @@ class Queue:
         self.departures = departures[max(int(gone[-1]), count - self.keep - servers) : count].copy()
         self.clock = float(arrival[-1])
         return Walk(found, most_found, wait, service, admitted, lost, after, time_at_level, backlog)
+
+
+def needs(policy: Policy, walk: Walk, arrival: Floats, demand: Floats) -> Floats | Ints:
+    """The smallest limit, in jobs or seconds, that would have admitted each job whole."""
+    if policy is COUNT:
+        return walk.found + 1
+    return walk.wait + (0 if policy is WAIT else demand) - tie.py_func(arrival)  # type: ignore[attr-defined,no-any-return]
 
 
 def _or_none(values: Floats | None) -> Floats:

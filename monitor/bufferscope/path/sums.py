@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bufferscope.arrays import Floats, Ints
-from bufferscope.compiled import compiled
-from bufferscope.histogram import Histogram, bins_of
+from bufferscope.numerics.arrays import Floats, Ints
+from bufferscope.numerics.compiled import compiled
+from bufferscope.numerics.histogram import Histogram, bins_of
+from bufferscope.numerics.tally import Tally, block_shift, block_starts
 from bufferscope.path.jobs import ObservedJobs
 from bufferscope.path.queue import Walk
-from bufferscope.tally import Tally, block_shift, block_starts
 
 #: Shorter service times than this share of the longest are counted as if they had it.
 _SHORTEST_SERVICE = 2.0**-24

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bufferscope.arrays import Columns, Counts, Floats, Ints, accumulated, ratio
-from bufferscope.compiled import compiled
-from bufferscope.histogram import Histogram, bin_of, bin_range, edge_of
-from bufferscope.tally import Tally, block_shift
+from bufferscope.numerics.arrays import Columns, Counts, Floats, Ints, accumulated, ratio
+from bufferscope.numerics.compiled import compiled
+from bufferscope.numerics.histogram import Histogram, bin_of, bin_range, edge_of
+from bufferscope.numerics.tally import Tally, block_shift
 
 #: The columns of `Waits.sums`. The last means nothing without a deadline.
 WAIT, SERVICE, ON_TIME = range(3)

@@ -9,15 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bufferscope.arrays import Columns, Floats, accumulated, padded, ratio
-from bufferscope.path.admissions import AREA, JOBS, ON_TIME, SERVICE, WAITED
-from bufferscope.path.contrast import pace_varies
-from bufferscope.path.falls import EMPTY, HANDOVER, QUEUED
+from bufferscope.core.distributions import Empirical
+from bufferscope.numerics.arrays import Columns, Floats, accumulated, padded, ratio
+from bufferscope.path.workload.admissions import AREA, JOBS, ON_TIME, SERVICE, WAITED
+from bufferscope.path.workload.contrast import pace_varies
+from bufferscope.path.workload.falls import EMPTY, HANDOVER, QUEUED
 from bufferscope.relations.count import proportional_constant
 from bufferscope.relations.crossings import rises
-from bufferscope.relations.result import Relation
+from bufferscope.relations.relation import Relation
 from bufferscope.relations.truncation import Truncation, middles, work_area
-from bufferscope.solver.distributions import Empirical
 
 #: Service times that differ this much with the wait are no longer taken at their common mean.
 _LEAST_SLOWDOWN = 0.03

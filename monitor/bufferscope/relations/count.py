@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from bufferscope.arrays import Floats, accumulated, padded, ratio
+from bufferscope.numerics.arrays import Floats, accumulated, padded, ratio
+from bufferscope.numerics.tally import Tally
 from bufferscope.path.waits import ON_TIME, SERVICE, WAIT, wait_figures
-from bufferscope.relations.result import Relation
-from bufferscope.tally import Tally
+from bufferscope.relations.relation import Relation
 
 
 def proportional_constant(admitted: Floats, load: Floats, spare: Floats) -> Floats:

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bufferscope.arrays import Columns, Floats, ratio
-from bufferscope.estimate import known
-from bufferscope.path.admissions import SIZED
-from bufferscope.path.falls import EMPTY
-from bufferscope.path.occupation import MAXIMA
-from bufferscope.path.workload import WorkloadPath
+from bufferscope.core.estimate import known
+from bufferscope.numerics.arrays import Columns, Floats, ratio
+from bufferscope.numerics.tally import Tally
+from bufferscope.path.workload.admissions import SIZED
+from bufferscope.path.workload.falls import EMPTY
+from bufferscope.path.workload.occupation import MAXIMA
+from bufferscope.path.workload.path import WorkloadPath
 from bufferscope.relations.rates import Rates
 from bufferscope.relations.truncation import middles
-from bufferscope.tally import Tally
 
 #: The leading digits of the levels that are shown, and the most rows.
 _SHOWN = ("1.0", "1.2", "1.5", "2.0", "2.5", "3.0", "4.0", "5.0", "6.0", "8.0")

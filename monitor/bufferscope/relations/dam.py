@@ -7,10 +7,18 @@ observed path spends above the limit stays, at the limit.
 
 import numpy as np
 
-from bufferscope.arrays import Floats, ratio
-from bufferscope.path.admissions import FOUND_AWAY, JOBS, ON_TIME, REACH, SERVED, SIZE, WAITED
-from bufferscope.path.falls import EMPTY
-from bufferscope.relations.result import Relation
+from bufferscope.numerics.arrays import Floats, ratio
+from bufferscope.path.workload.admissions import (
+    FOUND_AWAY,
+    JOBS,
+    ON_TIME,
+    REACH,
+    SERVED,
+    SIZE,
+    WAITED,
+)
+from bufferscope.path.workload.falls import EMPTY
+from bufferscope.relations.relation import Relation
 from bufferscope.relations.truncation import Truncation, work_area
 
 #: With fewer, the share of time empty is too rough to work a loss out from.

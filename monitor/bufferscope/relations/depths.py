@@ -6,11 +6,11 @@ jobs find each depth below the limit in proportion to the time spent there.
 
 import numpy as np
 
-from bufferscope.arrays import Floats, ratio
-from bufferscope.occupancy import below, resampled, truncated
+from bufferscope.numerics.arrays import Floats, ratio
+from bufferscope.numerics.tally import Tally
+from bufferscope.path.occupancy import below, resampled, truncated
 from bufferscope.relations.count import proportional_constant
-from bufferscope.relations.result import Relation
-from bufferscope.tally import Tally
+from bufferscope.relations.relation import Relation
 
 
 def depth_relation(

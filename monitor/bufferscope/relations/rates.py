@@ -10,13 +10,19 @@ from functools import cached_property
 
 import numpy as np
 
-from bufferscope.arrays import Floats, padded, ratio
-from bufferscope.audit import NOISE, TOLERANCE
-from bufferscope.path import falls, occupation
-from bufferscope.path.admissions import MAIN, SIZED
-from bufferscope.path.contrast import BEYOND_CHANCE, grouped, pace_follows_bins, pace_varies, pairs
-from bufferscope.path.workload import WorkloadPath
-from bufferscope.tally import Tally
+from bufferscope.numerics.agreement import NOISE, TOLERANCE
+from bufferscope.numerics.arrays import Floats, padded, ratio
+from bufferscope.numerics.tally import Tally
+from bufferscope.path.workload import falls, occupation
+from bufferscope.path.workload.admissions import MAIN, SIZED
+from bufferscope.path.workload.contrast import (
+    BEYOND_CHANCE,
+    grouped,
+    pace_follows_bins,
+    pace_varies,
+    pairs,
+)
+from bufferscope.path.workload.path import WorkloadPath
 
 #: Near full load, a rate that moves this much already moves the loss by a tenth.
 _LEAST_FEEDBACK = 0.05

@@ -6,10 +6,10 @@ discrete-time single-server queues". A slot is *quiet* if δ(n) = 1 and A(n+1) =
 
 import numpy as np
 
-from bufferscope.arrays import Floats, ratio
-from bufferscope.occupancy import at, below, resampled, truncated
-from bufferscope.relations.result import Relation
-from bufferscope.tally import Tally
+from bufferscope.numerics.arrays import Floats, ratio
+from bufferscope.numerics.tally import Tally
+from bufferscope.path.occupancy import at, below, resampled, truncated
+from bufferscope.relations.relation import Relation
 
 
 def proportional_constant(quiet: Floats, quiet_within: Floats) -> Floats:

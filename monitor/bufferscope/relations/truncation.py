@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bufferscope.arrays import Bools, Floats, accumulated, ratio
-from bufferscope.path.admissions import JOBS
-from bufferscope.path.workload import WorkloadPath
+from bufferscope.core.grid import CELLS
+from bufferscope.numerics.arrays import Bools, Floats, accumulated, ratio
+from bufferscope.numerics.tally import Tally
+from bufferscope.path.workload.admissions import JOBS
+from bufferscope.path.workload.path import WorkloadPath
 from bufferscope.relations.rates import Rates
-from bufferscope.replay.distributions import CELLS
-from bufferscope.tally import Tally
 
 #: A path in overload passes the low levels only as it first fills, which says nothing of them.
 _FEWEST_CROSSINGS = 30

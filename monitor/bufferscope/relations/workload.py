@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from bufferscope.arrays import Bools, Floats, accumulated
-from bufferscope.audit import TOLERANCE
-from bufferscope.path.admissions import SIZED
-from bufferscope.path.workload import WorkloadPath
-from bufferscope.policy import OVERFLOW
+from bufferscope.core.policy import OVERFLOW
+from bufferscope.numerics.agreement import TOLERANCE
+from bufferscope.numerics.arrays import Bools, Floats, accumulated
+from bufferscope.numerics.tally import Tally
+from bufferscope.path.workload.admissions import SIZED
+from bufferscope.path.workload.path import WorkloadPath
 from bufferscope.relations.balking import balking_relation
 from bufferscope.relations.dam import dam_relation
 from bufferscope.relations.rates import Rates
-from bufferscope.relations.result import Relation
+from bufferscope.relations.relation import Relation
 from bufferscope.relations.truncation import Truncation
-from bufferscope.tally import Tally
 
 
 def workload_relation(

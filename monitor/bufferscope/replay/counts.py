@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bufferscope.arrays import Floats, Ints
-from bufferscope.compiled import compiled
-from bufferscope.histogram import bin_of, edge_of
+from bufferscope.numerics.arrays import Floats, Ints
+from bufferscope.numerics.compiled import compiled
+from bufferscope.numerics.histogram import bin_of, edge_of
 from bufferscope.path.queue import insert, tie
 from bufferscope.path.waits import ON_TIME, SERVICE, WAIT
 from bufferscope.replay.pools import LANES, replace_first

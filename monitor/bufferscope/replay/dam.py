@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bufferscope.arrays import Floats, excess, no_floats, padded
-from bufferscope.compiled import compiled
+from bufferscope.numerics.arrays import Floats, excess, no_floats, padded
+from bufferscope.numerics.compiled import compiled
 
 #: Open rises nest, so only a path that spirals inward for this many jobs has more. The outermost
 #: are then taken as closed, which can move the loss by at most one capacity's worth of work.

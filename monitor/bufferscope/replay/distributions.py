@@ -3,16 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from bufferscope.arrays import Floats, accumulated, excess, padded, ratio
+from bufferscope.core.grid import CELLS, MAX_LEVELS
+from bufferscope.core.policy import COUNT, POLICIES, WAIT, Policy
+from bufferscope.numerics.arrays import Floats, accumulated, excess, padded, ratio
+from bufferscope.numerics.tally import Tally
 from bufferscope.path.queue import Queue, Walk
-from bufferscope.policy import COUNT, POLICIES, WAIT, Policy
 from bufferscope.replay.shadows import Shadows
-from bufferscope.tally import Tally
-
-#: Under `count`, no distribution is given for a larger capacity.
-MAX_LEVELS = 2048
-#: Under the workload policies: empty, this many equal cells of (0, K], and above K.
-CELLS = 32
 
 
 def tally_distributions(

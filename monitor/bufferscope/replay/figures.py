@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bufferscope.arrays import Columns, Floats, accumulated, ratio
+from bufferscope.core.policy import COUNT, Policy
+from bufferscope.numerics.arrays import Columns, Floats, accumulated, ratio
+from bufferscope.numerics.tally import Tally
 from bufferscope.path.waits import ON_TIME, SERVICE, WAIT, wait_figures
-from bufferscope.policy import COUNT, Policy
 from bufferscope.replay.workloads import BUSY_PERIODS, BUSY_TIME, REFUSED, WORK_AREA
-from bufferscope.tally import Tally
 
 
 def replayed_loss(tally: Tally, name: str, size: int) -> tuple[Floats, Floats]:

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bufferscope.arrays import Floats
+from bufferscope.numerics.arrays import Floats
+from bufferscope.numerics.tally import Tally
 from bufferscope.path.queue import Queue
-from bufferscope.tally import Tally
 
 
 def _candidates(servers: int) -> list[int]:

@@ -6,22 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bufferscope.arrays import Floats, Ints, no_floats, padded
-from bufferscope.path.queue import Queue, Walk, tie
+from bufferscope.core.policy import COUNT, POLICIES
+from bufferscope.numerics.arrays import Floats, Ints, no_floats, padded
+from bufferscope.numerics.tally import Tally, block_shift
+from bufferscope.path.queue import Queue, Walk, needs
 from bufferscope.path.waits import ON_TIME, Waits
-from bufferscope.policy import COUNT, POLICIES, WAIT, Policy
 from bufferscope.replay.counts import group_ends, run_counts
 from bufferscope.replay.pools import LANES
 from bufferscope.replay.spells import Results, Spells, find_spells
 from bufferscope.replay.workloads import run_workloads
-from bufferscope.tally import Tally, block_shift
-
-
-def needs(policy: Policy, walk: Walk, arrival: Floats, demand: Floats) -> Floats | Ints:
-    """The smallest limit, in jobs or seconds, that would have admitted each job whole."""
-    if policy is COUNT:
-        return walk.found + 1
-    return walk.wait + (0 if policy is WAIT else demand) - tie.py_func(arrival)  # type: ignore[attr-defined,no-any-return]
 
 
 def full_capacities(capacities: Floats, found: Ints, most_found: int) -> Ints:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bufferscope.arrays import Columns, Floats, accumulated, padded, ratio
-from bufferscope.compiled import compiled
-from bufferscope.replay.distributions import MAX_LEVELS
-from bufferscope.tally import Tally, block_shift
+from bufferscope.core.grid import MAX_LEVELS
+from bufferscope.numerics.arrays import Columns, Floats, accumulated, padded, ratio
+from bufferscope.numerics.compiled import compiled
+from bufferscope.numerics.tally import Tally, block_shift
 
 
 @compiled

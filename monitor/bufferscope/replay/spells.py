@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bufferscope.arrays import Counts, Floats, Ints
-from bufferscope.compiled import compiled
+from bufferscope.numerics.arrays import Counts, Floats, Ints
+from bufferscope.numerics.compiled import compiled
 from bufferscope.path.queue import tie
 
 

@@ -1,12 +1,12 @@
 """The compiled shadow queues under a limit in seconds."""
 
-from bufferscope.arrays import Floats
-from bufferscope.compiled import compiled
-from bufferscope.histogram import bin_of
+from bufferscope.core.policy import OVERFLOW
+from bufferscope.core.policy import WAIT as WAIT_POLICY
+from bufferscope.numerics.arrays import Floats
+from bufferscope.numerics.compiled import compiled
+from bufferscope.numerics.histogram import bin_of
 from bufferscope.path.queue import tie
 from bufferscope.path.waits import ON_TIME, SERVICE, WAIT
-from bufferscope.policy import OVERFLOW
-from bufferscope.policy import WAIT as WAIT_POLICY
 from bufferscope.replay.spells import Results, Spells
 
 #: Columns of the sums after those of `path.waits`.

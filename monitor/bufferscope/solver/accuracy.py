@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bufferscope.arrays import Bools, Floats
+from bufferscope.numerics.arrays import Bools, Floats
 
 #: Terms below this are dropped, so that no product of two is a slow subnormal number.
 NEGLIGIBLE = 1e-150

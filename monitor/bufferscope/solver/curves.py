@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from bufferscope.arrays import Columns, Floats
-from bufferscope.errors import InputError
-from bufferscope.policy import POLICIES
+from bufferscope.core.distributions import Distribution
+from bufferscope.core.errors import InputError
+from bufferscope.core.policy import POLICIES
+from bufferscope.numerics.arrays import Columns, Floats
 from bufferscope.solver.accuracy import QUICK, Effort
-from bufferscope.solver.balance import figures_of
-from bufferscope.solver.count import count_figures
-from bufferscope.solver.distributions import Distribution
+from bufferscope.solver.counts.curve import count_figures
 from bufferscope.solver.model import Model, Profile
+from bufferscope.solver.workloads.balance import figures_of
 
 
 def solved_figures(
@@ -103,9 +103,9 @@ def _workload_figures(
     distributions: bool,
 ) -> Columns:
     # Imported here so that `count` needs no compiled code.
-    from bufferscope.solver.fitting import fitting_balance
-    from bufferscope.solver.limited import limited_balance
-    from bufferscope.solver.proportional import proportional_balance
+    from bufferscope.solver.workloads.all_or_nothing import fitting_balance
+    from bufferscope.solver.workloads.proportional import proportional_balance
+    from bufferscope.solver.workloads.single_limit import limited_balance
 
     limits = capacities * model.work_unit(policy)
     latest = math.inf if deadline is None else deadline * model.first_speed

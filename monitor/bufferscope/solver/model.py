@@ -8,9 +8,9 @@ from numbers import Real
 
 import numpy as np
 
-from bufferscope.arrays import Floats
-from bufferscope.errors import InputError
-from bufferscope.solver.distributions import Distribution, Gamma
+from bufferscope.core.distributions import Distribution, Gamma
+from bufferscope.core.errors import InputError
+from bufferscope.numerics.arrays import Floats
 
 #: A function of the workload. It takes and gives arrays, or else plain numbers.
 Profile = Callable[[Floats], Floats]

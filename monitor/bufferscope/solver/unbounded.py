@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bufferscope.arrays import Columns, Floats
-from bufferscope.errors import InputError
+from bufferscope.core.errors import InputError
+from bufferscope.numerics.arrays import Columns, Floats
 from bufferscope.solver.accuracy import PRECISE, log
-from bufferscope.solver.balance import figures_of
 from bufferscope.solver.curves import model_figures
 from bufferscope.solver.model import Model
+from bufferscope.solver.workloads.balance import figures_of
 
 if TYPE_CHECKING:
-    from bufferscope.solver.rule import Rule
+    from bufferscope.solver.workloads.rule import Rule
 
 _FIGURES = ("mean_wait", "p99_wait", "mean_jobs", "idle", "mean_work", "busy_period_mean")
 #: In mean jobs. Rates are taken to stay as they are at the last of these.
@@ -131,14 +131,14 @@ def settled(
 
 
 def _marched_figures(model: Model, limits: Floats) -> Columns:
-    from bufferscope.solver.limited import limited_balance
+    from bufferscope.solver.workloads.single_limit import limited_balance
 
     balance = limited_balance(model, "wait", limits, math.inf, PRECISE)
     return figures_of(balance, model, "wait", None, distributions=False)
 
 
 def _marched_tail(model: Model, levels: Floats) -> Floats:
-    from bufferscope.solver.limited import above_top, on_each_limit
+    from bufferscope.solver.workloads.single_limit import above_top, on_each_limit
 
     def logs(rule: "Rule", _limit: float) -> Floats:
         cells = rule.cells

@@ -10,12 +10,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from bufferscope.arrays import Floats, Ints
-from bufferscope.compiled import compiled
-from bufferscope.errors import InputError
-from bufferscope.policy import COUNT, FIT, OVERFLOW, POLICIES, WAIT
+from bufferscope.core.errors import InputError
+from bufferscope.core.policy import COUNT, FIT, OVERFLOW, POLICIES, WAIT
+from bufferscope.core.trace import Trace
+from bufferscope.numerics.arrays import Floats, Ints
+from bufferscope.numerics.compiled import compiled
 from bufferscope.synthetic.queue import Profile, Queue, check_held
-from bufferscope.trace import Trace
 
 _COUNT, _WAIT, _OVERFLOW, _FIT = COUNT.code, WAIT.code, OVERFLOW.code, FIT.code
 #: What is kept of each job: when it came and when the server is back; its size and the part let

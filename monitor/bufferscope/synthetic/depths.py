@@ -4,9 +4,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from bufferscope.core.trace import SERVED, Trace
 from bufferscope.synthetic.queue import check_held
 from bufferscope.synthetic.traffic import CHUNK
-from bufferscope.trace import SERVED, Trace
 
 
 def depths(log: Iterable[Trace], interval: float, chunk: int = CHUNK) -> Iterator[Trace]:

@@ -5,8 +5,8 @@ from itertools import zip_longest
 
 import numpy as np
 
-from bufferscope.arrays import Ints
-from bufferscope.trace import Trace, joined
+from bufferscope.core.trace import Trace, joined
+from bufferscope.numerics.arrays import Ints
 
 
 def merged(queues: Sequence[Iterator[Trace]]) -> Iterator[tuple[Trace, Ints]]:

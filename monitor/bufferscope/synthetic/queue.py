@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bufferscope.arrays import Bools, Floats
-from bufferscope.errors import InputError
-from bufferscope.policy import POLICIES
-from bufferscope.solver.distributions import Distribution
-from bufferscope.trace import DROPPED, SERVED, TIMED_OUT, Trace
+from bufferscope.core.distributions import Distribution
+from bufferscope.core.errors import InputError
+from bufferscope.core.policy import POLICIES
+from bufferscope.core.trace import DROPPED, SERVED, TIMED_OUT, Trace
+from bufferscope.numerics.arrays import Bools, Floats
 
 Profile = Callable[[Floats], Floats]
 #: A job is held until its end is known, and a queue that grows without end would fill the memory.

@@ -7,15 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from bufferscope.errors import InputError
-from bufferscope.solver.distributions import Distribution, Exponential
+from bufferscope.core.distributions import Distribution, Exponential
+from bufferscope.core.errors import InputError
+from bufferscope.core.trace import Trace
 from bufferscope.synthetic.dam import dam_log
 from bufferscope.synthetic.depths import depths
 from bufferscope.synthetic.queue import Profile, Queue
 from bufferscope.synthetic.servers import servers_log
 from bufferscope.synthetic.slots import slots
 from bufferscope.synthetic.traffic import CHUNK, offered
-from bufferscope.trace import Trace
 
 #: The load that is offered where no arrival rate is given.
 _LOAD = 0.8

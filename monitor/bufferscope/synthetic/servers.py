@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from bufferscope.arrays import Floats
-from bufferscope.compiled import compiled
+from bufferscope.core.trace import Trace
+from bufferscope.numerics.arrays import Floats
+from bufferscope.numerics.compiled import compiled
 from bufferscope.synthetic.queue import Queue
-from bufferscope.trace import Trace
 
 
 def servers_log(traffic: Iterable[Trace], queue: Queue) -> Iterator[Trace]:

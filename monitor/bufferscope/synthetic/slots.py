@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bufferscope.arrays import Floats
-from bufferscope.compiled import compiled
+from bufferscope.core.trace import Trace
+from bufferscope.numerics.arrays import Floats
+from bufferscope.numerics.compiled import compiled
 from bufferscope.synthetic.queue import Profile
 from bufferscope.synthetic.traffic import CHUNK, Pace, Seed, chunk_sizes
-from bufferscope.trace import Trace
 
 #: Above this depth, feedback stays as it is here.
 _DEEPEST = 1 << 16

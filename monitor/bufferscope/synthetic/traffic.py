@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bufferscope.arrays import Floats
-from bufferscope.solver.distributions import Distribution
-from bufferscope.trace import Trace
+from bufferscope.core.distributions import Distribution
+from bufferscope.core.trace import Trace
+from bufferscope.numerics.arrays import Floats
 
 CHUNK = 1 << 16
 Seed = int | tuple[int, ...]
@@ -28,7 +28,7 @@ def offered(
     Bursts alternate with calms, each lasting for `burst_jobs` jobs on average. Jobs come
     `burstiness` times as fast in a burst as in a calm, and at `arrival_rate` in the long run.
 
-    >>> from bufferscope.solver.distributions import Exponential
+    >>> from bufferscope.core.distributions import Exponential
     >>> [len(trace) for trace in offered(70_000, 0.8, Exponential(1.0))]
     [65536, 4464]
     """

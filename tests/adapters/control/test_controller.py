@@ -8,15 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bufferscope import InputError
-from bufferscope.estimate import Advice, Audit, Observed
-from bufferscope.settings import Settings
-from bufferscope_adapters.cli.control import Control, make_controller
-from bufferscope_adapters.cli.options import Options
-from bufferscope_adapters.cli.questions import Intake, Observation, Question
+from bufferscope.core.estimate import Advice, Audit, Observed
+from bufferscope.core.settings import Settings
+from bufferscope_adapters.cli.options.control import Control, make_controller
+from bufferscope_adapters.cli.options.option import Options
+from bufferscope_adapters.cli.options.questions import Intake, Observation, Question
 from bufferscope_adapters.control.controller import Controller
 from bufferscope_adapters.control.rules import Rules, Step
 from bufferscope_adapters.control.target import Limit, Target, TargetError
-from bufferscope_adapters.snapshot import Snapshot
+from bufferscope_adapters.outputs.snapshot import Snapshot
 from tests.monitor.plain import estimate, poisson
 
 

@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from bufferscope.trace import joined
-from bufferscope_adapters.formats import Decoder
+from bufferscope.core.trace import joined
+from bufferscope_adapters.formats.decoder import Decoder
 from bufferscope_adapters.formats.options import ReadOptions
 
 

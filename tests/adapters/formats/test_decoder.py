@@ -8,10 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bufferscope import InputError
-from bufferscope_adapters import checkpoint
-from bufferscope_adapters.formats import Decoder, decoder
-from bufferscope_adapters.formats.lines import MAX_LINE
+from bufferscope_adapters.formats import decoder
+from bufferscope_adapters.formats.decoder import Decoder
 from bufferscope_adapters.formats.options import ReadOptions
+from bufferscope_adapters.formats.text.lines import MAX_LINE
+from bufferscope_adapters.live import checkpoint
 from tests.adapters.formats.reading import gathered, read
 from tests.adapters.formats.samples import LOGS, haproxy
 

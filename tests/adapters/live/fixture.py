@@ -16,7 +16,7 @@ import random
 import tempfile
 from pathlib import Path
 
-from bufferscope_adapters.checkpoint import VERSION
+from bufferscope_adapters.live.checkpoint import VERSION
 from tests.adapters.live.rig import append, watch
 
 #: An observer tallies its first records when it has this many, with a window and without.

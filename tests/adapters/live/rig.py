@@ -5,9 +5,9 @@ import time
 
 import numpy as np
 
-from bufferscope_adapters.cli.options import Options
+from bufferscope_adapters.cli.options.option import Options
 from bufferscope_adapters.cli.watch import GROUPS, assembled
-from bufferscope_adapters.live.clock import Clock
+from bufferscope_adapters.clock import Clock
 
 HEADER = "arrival,service\n"
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bufferscope_adapters.checkpoint import decode
+from bufferscope_adapters.live.checkpoint import decode
 from tests.adapters.live import fixture
 from tests.adapters.live.rig import shadow_lost, watch
 from tests.monitor.plain import at, plain_queue

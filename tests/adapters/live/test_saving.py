@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bufferscope import InputError
-from bufferscope_adapters import checkpoint
+from bufferscope_adapters.live import checkpoint
 from tests.adapters.live.rig import HEADER, append, assert_holds, rows, watch
 
 

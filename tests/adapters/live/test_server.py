@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from bufferscope_adapters.live.server import STALLED_AFTER, Server
-from bufferscope_adapters.snapshot import Snapshot
+from bufferscope_adapters.outputs.snapshot import Snapshot
 from tests.adapters.live.rig import ManualClock
 
 

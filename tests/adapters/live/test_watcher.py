@@ -10,7 +10,7 @@ import pytest
 
 from bufferscope import InputError, Observer
 from bufferscope_adapters.outputs.json import render_json
-from bufferscope_adapters.queues import Queues
+from bufferscope_adapters.pipeline.queues import Queues
 from tests.adapters.live.rig import (
     HEADER,
     append,

@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from bufferscope.estimate import Advice, Audit, Estimate, Observed, Totals, make_curve
-from bufferscope.grid import count_grid
-from bufferscope_adapters.snapshot import Snapshot
+from bufferscope.core.estimate import Advice, Audit, Estimate, Observed, Totals, make_curve
+from bufferscope.core.grid import count_grid
+from bufferscope_adapters.outputs.snapshot import Snapshot
 
 HOSTILE_NAMES = (
     "</script><script>window.injected=1</script>",

@@ -4,7 +4,7 @@ import io
 import pandas as pd
 
 from bufferscope_adapters.outputs.csv import render_csv
-from bufferscope_adapters.snapshot import Snapshot
+from bufferscope_adapters.outputs.snapshot import Snapshot
 from tests.adapters.outputs.examples import HOSTILE_NAMES, halving, snapshot_of, unknown
 
 

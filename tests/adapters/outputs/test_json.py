@@ -2,7 +2,7 @@ import json
 import math
 
 from bufferscope_adapters.outputs.json import render_json
-from bufferscope_adapters.snapshot import Decision, Snapshot
+from bufferscope_adapters.outputs.snapshot import Decision, Snapshot
 from tests.adapters.outputs.examples import HOSTILE_NAMES, halving, snapshot_of, unknown
 
 

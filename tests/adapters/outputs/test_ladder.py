@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bufferscope.estimate import Advice
+from bufferscope.core.estimate import Advice
 from bufferscope_adapters.outputs import ladder
 from tests.adapters.outputs.examples import halving, observing, unknown, with_columns
 

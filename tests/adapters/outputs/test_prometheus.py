@@ -8,10 +8,10 @@ import pytest
 from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
-from bufferscope.estimate import Advice
+from bufferscope.core.estimate import Advice
 from bufferscope_adapters.outputs.metrics import METRICS
 from bufferscope_adapters.outputs.prometheus import metric_families, render_metrics
-from bufferscope_adapters.snapshot import Decision, Snapshot
+from bufferscope_adapters.outputs.snapshot import Decision, Snapshot
 from tests.adapters.outputs.examples import (
     HOSTILE_NAMES,
     halving,

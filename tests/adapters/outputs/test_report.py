@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from bufferscope.estimate import Advice, Audit
+from bufferscope.core.estimate import Advice, Audit
 from bufferscope_adapters.outputs.page.charts import charts
 from bufferscope_adapters.outputs.report import MOST_IN_FULL, render_report
 from tests.adapters.outputs.examples import halving, snapshot_of, unknown, with_columns

@@ -3,9 +3,9 @@ import re
 import pytest
 from rich.cells import cell_len
 
-from bufferscope.estimate import Advice, Audit
+from bufferscope.core.estimate import Advice, Audit
+from bufferscope_adapters.outputs.snapshot import Decision, Snapshot
 from bufferscope_adapters.outputs.table import render_table
-from bufferscope_adapters.snapshot import Decision, Snapshot
 from tests.adapters.outputs.examples import (
     HOSTILE_NAMES,
     halving,

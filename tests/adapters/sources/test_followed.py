@@ -7,7 +7,7 @@ import shutil
 import pyarrow as pa
 import pytest
 
-from bufferscope.errors import InputError
+from bufferscope.core.errors import InputError
 from tests.adapters.live.rig import HEADER, append, assert_holds, rows, watch
 from tests.adapters.sources.rotating import (
     ROTATIONS,

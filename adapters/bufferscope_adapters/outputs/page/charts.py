@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bufferscope.arrays import Bools, Floats, Ints
-from bufferscope.estimate import Estimate
+from bufferscope.core.estimate import Estimate
+from bufferscope.numerics.arrays import Bools, Floats, Ints
 from bufferscope_adapters.outputs import ladder, text, words
 
 Chart = dict[str, Any]

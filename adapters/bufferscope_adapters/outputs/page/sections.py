@@ -5,9 +5,9 @@ import html
 import re
 from collections.abc import Iterable
 
-from bufferscope.estimate import Estimate
+from bufferscope.core.estimate import Estimate
 from bufferscope_adapters.outputs import cells, ladder, text, words
-from bufferscope_adapters.snapshot import Snapshot
+from bufferscope_adapters.outputs.snapshot import Snapshot
 
 _LADDER_ROWS = 16
 _LONGEST_NAME = 200

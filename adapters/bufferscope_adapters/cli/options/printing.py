@@ -1,0 +1,74 @@
+"""The options that say how results are written, and writing them."""
+
+import os
+import shutil
+import sys
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from bufferscope_adapters.cli.options import values
+from bufferscope_adapters.cli.options.option import option
+from bufferscope_adapters.outputs.report_file import check_writable
+
+if TYPE_CHECKING:
+    from bufferscope_adapters.outputs.snapshot import Snapshot
+
+_TABLE_WIDTHS = (80, 120)
+
+
+@dataclass(frozen=True)
+class Printing:
+    """Made before the input is read, so that a bad path is refused before a long run."""
+
+    output: str = option(
+        "table (default), json, csv or prometheus.",
+        "NAME",
+        values.one_of("table", "json", "csv", "prometheus"),
+        default="table",
+    )
+    report: str | None = option("Also write an HTML report.", "FILE")
+
+    def __post_init__(self) -> None:
+        if self.report is not None:
+            check_writable(self.report)
+
+
+def print_snapshot(snapshot: "Snapshot", printing: Printing) -> None:
+    """Write the results to standard output, and the report if one is asked for."""
+    try:
+        sys.stdout.flush()
+        sys.stdout.buffer.write(_rendered(snapshot, printing.output))
+        sys.stdout.buffer.flush()
+    finally:
+        # Also when the reader of standard output has gone, as with `| head`.
+        if printing.report is not None:
+            from bufferscope_adapters.outputs.report import write_report
+
+            write_report(snapshot, printing.report)
+
+
+def _rendered(snapshot: "Snapshot", output: str) -> bytes:
+    if output == "json":
+        from bufferscope_adapters.outputs.json import render_json
+
+        return render_json(snapshot).encode()
+    if output == "csv":
+        from bufferscope_adapters.outputs.csv import render_csv
+
+        return render_csv(snapshot).encode()
+    if output == "prometheus":
+        from bufferscope_adapters.outputs.prometheus import render_metrics
+
+        return render_metrics(snapshot)
+    from bufferscope_adapters.outputs.table import HEIGHT, render_table
+
+    terminal, encoding = sys.stdout.isatty(), sys.stdout.encoding or "ascii"
+    least, most = _TABLE_WIDTHS
+    width, height = least, HEIGHT
+    if terminal:
+        size = shutil.get_terminal_size()
+        # A line is left for the prompt.
+        width, height = min(max(size.columns, least), most), size.lines - 1
+    styled = terminal and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
+    table = render_table(snapshot, width, height, styled=styled, encoding=encoding)
+    return table.encode(encoding)

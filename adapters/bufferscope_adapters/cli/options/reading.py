@@ -1,0 +1,114 @@
+"""The options that say how input is written."""
+
+import codecs
+import re
+from dataclasses import dataclass
+
+from bufferscope.core.errors import InputError
+from bufferscope_adapters.cli.options import values
+from bufferscope_adapters.cli.options.option import Options, option
+from bufferscope_adapters.cli.options.questions import Intake, Observation
+from bufferscope_adapters.formats.options import DATE_ORDERS, FORMATS, TIMES, UNITS, ReadOptions
+
+
+def _unit(text: str) -> tuple[str, str]:
+    field, unit = values.pair(text)
+    if field not in TIMES:
+        raise ValueError(f"{field!r} is not a time; give a unit for one of {', '.join(TIMES)}")
+    return field, values.one_of(*UNITS)(re.sub("[µμ]", "u", unit))
+
+
+def _time_zone(text: str) -> str:
+    from bufferscope_adapters.formats.values.dates import zone_named
+
+    zone_named(text)
+    return text
+
+
+def _encoding(text: str) -> str:
+    try:
+        b"\n\0\0\0".decode(text, "replace")
+    except (LookupError, ValueError):
+        raise ValueError(f"{text!r} is not an encoding; name one such as cp1252 or gbk") from None
+    return codecs.lookup(text).name
+
+
+def _decimal(text: str) -> str:
+    marks = {"point": ".", ".": ".", "comma": ",", ",": ","}
+    if text.lower() not in marks:
+        raise ValueError(f"{text!r} is not one of point, comma")
+    return marks[text.lower()]
+
+
+def _statuses(text: str) -> tuple[int, ...]:
+    if text.lower() == "none":
+        return ()
+    if not re.fullmatch(r" *[1-5][0-9]{2} *(, *[1-5][0-9]{2} *)*", text):
+        raise ValueError(f"{text!r} is not a list of HTTP statuses; write one such as 429,503")
+    return tuple(int(status) for status in text.split(","))
+
+
+@dataclass(frozen=True)
+class Reading:
+    format: str | None = option(
+        "csv, jsonl, parquet, haproxy, nginx or envoy. Detected by default.",
+        "NAME",
+        values.one_of(*FORMATS),
+    )
+    column: tuple[tuple[str, str], ...] = option(
+        "Read a field from this column, by name or position from 1, or from none. Repeatable.",
+        "FIELD=NAME",
+        values.pair,
+        repeatable=True,
+    )
+    unit: tuple[tuple[str, str], ...] = option(
+        "The unit of a numeric field: s (default), ms, us or ns. Repeatable.",
+        "FIELD=UNIT",
+        _unit,
+        repeatable=True,
+    )
+    log_format: str | None = option("nginx's log_format, or Envoy's format string.", "FORMAT")
+    time_zone: str | None = option(
+        "The zone of timestamps that name none, such as Europe/Paris. Default UTC.",
+        "ZONE",
+        _time_zone,
+    )
+    date_order: str | None = option(
+        "How to read 01/02/03: dmy, mdy or ymd.", "ORDER", values.one_of(*DATE_ORDERS)
+    )
+    decimal: str | None = option("The decimal mark: point or comma.", "MARK", _decimal)
+    encoding: str | None = option("The encoding of text that is not Unicode.", "NAME", _encoding)
+    loss_statuses: tuple[int, ...] = option(
+        "HTTP statuses with which the queue refuses a request. Default 429,503.",
+        "LIST",
+        _statuses,
+        default=ReadOptions.loss_statuses,
+    )
+
+
+READING_GROUPS: tuple[type, ...] = (Reading,)
+
+
+def read_options(options: Options) -> ReadOptions:
+    given = options.get(Reading)
+    return ReadOptions(
+        format=given.format,
+        columns=_by_field("--column", given.column),
+        units=_by_field("--unit", given.unit),
+        log_format=given.log_format,
+        time_zone=given.time_zone,
+        date_order=given.date_order,
+        encoding=given.encoding,
+        decimal=given.decimal,
+        loss_statuses=given.loss_statuses,
+        rate_given=any(options.get(Observation, queue).rate for queue in (None, *options.queues)),
+        max_queues=options.get(Intake).max_queues,
+    )
+
+
+def _by_field(flag: str, pairs: tuple[tuple[str, str], ...]) -> dict[str, str]:
+    result: dict[str, str] = {}
+    for field, value in pairs:
+        if result.setdefault(field, value) != value:
+            raise InputError(f"{flag}: {field} is both {result[field]!r} and {value!r}; give one")
+    return result

@@ -1,0 +1,222 @@
+"""`replay` on dask.distributed.
+
+Each file is parsed and sorted by one task. The queues are then dealt into bundles; a bundle's
+records move from worker to worker, and it is estimated on one. The client sees only each file's
+survey and each queue's estimate. A lost worker's tasks run again, from the files.
+"""
+
+import dataclasses
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import bufferscope
+from bufferscope.core.errors import InputError
+from bufferscope.core.estimate import Estimate
+from bufferscope_adapters.formats.options import ReadOptions
+from bufferscope_adapters.outputs.snapshot import Snapshot
+from bufferscope_adapters.pipeline.external_sort import Run, merged, size_of, sort_file
+from bufferscope_adapters.pipeline.file_replay import Progress
+from bufferscope_adapters.pipeline.queues import Queues
+from bufferscope_adapters.pipeline.survey import QueueFacts, Survey, combine
+
+#: More bundles than threads, so that one slow bundle does not leave the others idle.
+_BUNDLES_A_THREAD = 2
+_SECONDS_TO_CONNECT = 10
+_SECONDS_FOR_A_WORKER = 60
+
+log = logging.getLogger("bufferscope")
+
+
+@contextmanager
+def connect(scheduler: str | None, workers: int | None) -> Iterator[Any]:
+    """A client of the scheduler, or else of that many new workers on loopback."""
+    try:
+        from distributed import Client, LocalCluster
+    except ImportError:
+        raise InputError(
+            "--scheduler and --workers need Dask: install bufferscope with its cluster extra, "
+            'as in pip install ".[cluster]"'
+        ) from None
+    logging.getLogger("distributed").setLevel(logging.ERROR)
+    with ExitStack() as stack:
+        target: Any = scheduler or stack.enter_context(
+            LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+                silence_logs=logging.ERROR,
+            )
+        )
+        try:
+            client = Client(target, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+        except (OSError, ValueError, TypeError) as error:
+            raise InputError(
+                f"no Dask scheduler answers at {scheduler} ({error}); "
+                "give its address, such as tcp://HOST:8786"
+            ) from None
+        stack.enter_context(client)
+        try:
+            client.wait_for_workers(1, timeout=_SECONDS_FOR_A_WORKER)
+        except TimeoutError:
+            raise InputError(f"the scheduler at {scheduler} has no workers; start some") from None
+        yield client
+
+
+def replay_on(
+    client: Any,
+    paths: Sequence[str],
+    options: ReadOptions,
+    make_queues: Callable[[], Queues],
+    progress: Progress = None,
+) -> Snapshot:
+    """What one process would make of the files, which every worker must see at the same paths."""
+    for path in paths:
+        if path == "-" or not Path(path).is_file():
+            raise InputError(f"{path}: workers read only files; save the input, or use one process")
+    with _failures_explained():
+        files, whole = _read(client, paths, options, progress)
+        if believed := whole.extremes.believed():
+            options = dataclasses.replace(options, believed=believed)
+            files, whole = _read(client, paths, options, progress)
+        queues = make_queues()
+        queues.skip(whole.skipped)
+        whole.check()
+        tasks = []
+        for bundle in _bundles(whole.queues, sum(client.nthreads().values()) * _BUNDLES_A_THREAD):
+            parts = [
+                client.submit(_pick, file, list(bundle), pure=False)
+                for survey, file in files
+                if not bundle.keys().isdisjoint(survey.queues)
+            ]
+            tasks.append(client.submit(_estimate, _Job(bundle, make_queues), *parts, pure=False))
+        estimates = {queue: each for part in client.gather(tasks) for queue, each in part.items()}
+    queues.origins = {queue: facts.origin for queue, facts in whole.queues.items()}
+    queues.records = sum(facts.records for facts in whole.queues.values())
+    return queues.snapshot(estimates)
+
+
+@dataclass(frozen=True)
+class _Parsed:
+    """A file's records, or a bundle's share of them."""
+
+    runs: dict[str, list[Run]]
+    survey: Survey | None = None
+    warnings: tuple[str, ...] = ()
+
+    def __sizeof__(self) -> int:
+        """Dask goes by this to move tasks to their data, and to spill it to disk."""
+        return sum(size_of(run.trace) for runs in self.runs.values() for run in runs)
+
+
+@dataclass(frozen=True)
+class _Job:
+    queues: dict[str, QueueFacts]
+    make_queues: Callable[[], Queues]
+
+
+def _read(
+    client: Any, paths: Sequence[str], options: ReadOptions, progress: Progress
+) -> tuple[list[tuple[Survey, Any]], Survey]:
+    """Each file's survey and the future of its records, in order; and the survey of them all."""
+    version = bufferscope.__version__
+    files = [
+        client.submit(_parse, str(Path(path).absolute()), options, version, pure=False)
+        for path in paths
+    ]
+    surveyed, said, done = [], set(), 0
+    futures = [client.submit(_survey, file, pure=False) for file in files]
+    for path, file, future in zip(paths, files, futures, strict=True):
+        survey, warnings = future.result()
+        surveyed.append((survey, file))
+        for warning in warnings:
+            if warning not in said and options.believed is None:
+                log.warning("%s", warning)
+        said.update(warnings)
+        done += Path(path).stat().st_size
+        if progress:
+            progress(done)
+    surveyed.sort(key=lambda pair: pair[0].rank)
+    return surveyed, combine([survey for survey, _ in surveyed], options)
+
+
+def _bundles(queues: dict[str, QueueFacts], most: int) -> list[dict[str, QueueFacts]]:
+    """The queues in groups of about equal numbers of records."""
+    count = max(min(most, len(queues)), 1)
+    bundles: list[dict[str, QueueFacts]] = [{} for _ in range(count)]
+    sizes = [0] * count
+    for queue, facts in sorted(queues.items(), key=lambda item: -item[1].records):
+        lightest = sizes.index(min(sizes))
+        bundles[lightest][queue] = facts
+        sizes[lightest] += facts.records
+    return bundles
+
+
+@contextmanager
+def _failures_explained() -> Iterator[None]:
+    from concurrent.futures import CancelledError
+
+    from distributed import KilledWorker
+
+    try:
+        yield
+    except KilledWorker:
+        raise InputError(
+            "one task killed several workers in a row: each must have bufferscope installed, "
+            "and memory for the records of the largest file and of the largest queue"
+        ) from None
+    except ImportError as error:
+        raise InputError(f"a worker lacks a package ({error}); install bufferscope there") from None
+    except (CancelledError, ConnectionError) as error:
+        raise InputError(f"the scheduler went away ({error}); run the replay again") from None
+
+
+class _Warnings(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.said: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.said.append(record.getMessage())
+
+
+def _parse(path: str, options: ReadOptions, version: str) -> _Parsed:
+    if version != bufferscope.__version__:
+        raise InputError(
+            f"a worker has bufferscope {bufferscope.__version__} and this machine {version}; "
+            "install the same on all"
+        )
+    if not Path(path).is_file():
+        raise InputError(f"a worker cannot see {path}; put the files where all machines have them")
+    log.addHandler(warnings := _Warnings())
+    try:
+        survey, runs = sort_file(path, options, None)
+    finally:
+        log.removeHandler(warnings)
+    return _Parsed(runs, survey, tuple(warnings.said))
+
+
+def _survey(file: _Parsed) -> tuple[Survey | None, tuple[str, ...]]:
+    return file.survey, file.warnings
+
+
+def _pick(file: _Parsed, queues: list[str]) -> _Parsed:
+    return _Parsed({queue: file.runs[queue] for queue in queues if queue in file.runs})
+
+
+def _estimate(job: _Job, *parts: _Parsed) -> dict[str, Estimate]:
+    estimates = {}
+    for queue, facts in job.queues.items():
+        queues = job.make_queues()
+        runs = [run for part in parts for run in part.runs.get(queue, ())]
+        for trace in merged(queue, facts, runs):
+            queues.learn(queue, trace, facts.origin)
+        if queues.records != facts.records:
+            raise InputError(f"{facts.name} or another file changed while it was read; use a copy")
+        estimates[queue] = queues.estimate(queue)
+    return estimates

@@ -1,0 +1,62 @@
+"""What a format makes of some input."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from bufferscope.core.trace import Trace
+
+DEFAULT_QUEUE = "default"
+#: Skipped records that are described, for each reason.
+EXAMPLES = 3
+
+
+@dataclass(frozen=True)
+class Skipped:
+    """Records that could not be used, all for one reason."""
+
+    #: A metric label from a small fixed set, such as `unreadable_value`; never the user's text.
+    reason: str
+    count: int
+    #: The first few, each as "FILE, line N: cause; cure".
+    examples: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a log's format says about its queues, where the user's options are silent."""
+
+    #: The format's name, as `--format` takes it.
+    format: str = "csv"
+    servers: int | None = None
+    rate: float | None = None
+    #: Sentences for the audit's list of what was inferred.
+    inferred: tuple[str, ...] = ()
+    #: Whether lines are written as jobs end, so that their order says nothing of tied arrivals.
+    at_completion: bool = False
+    #: Why the records cannot be estimated unless another part of the log says more.
+    lacks: str | None = None
+
+
+@dataclass(frozen=True)
+class Batch:
+    #: Sound records (none has a fault) by queue, in the order of the input. None is empty.
+    traces: dict[str, Trace] = field(default_factory=dict)
+    skipped: tuple[Skipped, ...] = ()
+    origin: Origin = Origin()
+    #: For the queues whose origin is another, as where one log has HTTP and TCP backends.
+    other_origins: dict[str, Origin] = field(default_factory=dict)
+    #: Whether times were taken as UTC only because nothing names their zone.
+    zoneless: bool = False
+
+    def origin_of(self, queue: str) -> Origin:
+        return self.other_origins.get(queue, self.origin)
+
+
+def summed(skips: Iterable[Skipped]) -> tuple[Skipped, ...]:
+    """One entry for each reason, in the order in which they first appear."""
+    totals: dict[str, Skipped] = {}
+    for skip in skips:
+        before = totals.get(skip.reason, Skipped(skip.reason, 0, ()))
+        examples = (before.examples + skip.examples)[:EXAMPLES]
+        totals[skip.reason] = Skipped(skip.reason, before.count + skip.count, examples)
+    return tuple(totals.values())

@@ -1,0 +1,136 @@
+"""Parquet, which is read from its end and so cannot be followed as it grows."""
+
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+from bufferscope.core.errors import InputError
+from bufferscope.core.trace import INSTANTS
+from bufferscope_adapters.formats.batch import Batch, Origin
+from bufferscope_adapters.formats.decoder import HEAD_LINES
+from bufferscope_adapters.formats.messages import shown
+from bufferscope_adapters.formats.options import TIMES, ReadOptions
+from bufferscope_adapters.formats.records import Records
+from bufferscope_adapters.formats.tables.columns import in_utc, read_column
+from bufferscope_adapters.formats.tables.header import choose_fields
+from bufferscope_adapters.formats.tables.spelling import DATE, NUMBER, Spelling, learn_spellings
+from bufferscope_adapters.formats.text.block import Place
+from bufferscope_adapters.formats.text.cells import Cells
+from bufferscope_adapters.formats.values.numbers import SECONDS
+from bufferscope_adapters.formats.values.stamps import MONTH_STARTS, NAT
+
+_ROWS = 1 << 17
+
+
+def read_parquet(file: BinaryIO, name: str, options: ReadOptions) -> Iterator[tuple[Batch, float]]:
+    """Each batch, with the share of the file that has been read."""
+    if options.format not in (None, "parquet"):
+        raise InputError(f"{name} is Parquet, not {options.format}; leave out --format")
+    try:
+        yield from _batches(pq.ParquetFile(file, pre_buffer=False), name, options)
+    except (pa.ArrowException, OSError, UnicodeError) as error:
+        said = str(error).strip().partition("\n")[0][:150]
+        raise InputError(
+            f"{name}: the Parquet file is cut short or damaged ({said}); copy it again"
+        ) from None
+
+
+def _batches(table: Any, name: str, options: ReadOptions) -> Iterator[tuple[Batch, float]]:
+    names = table.schema_arrow.names
+    kind, places = choose_fields(names, options, name)
+    labels = {field: names[place] for field, place in places.items()}
+    for field, label in labels.items():
+        if names.count(label) > 1:
+            raise InputError(f"{name}: two columns are named {shown(label)}; rename one")
+        _check_type(field, table.schema_arrow.field(label), name)
+    spellings: dict[str, Spelling] = {}
+    queues: list[str] = []
+    done = 0
+    for rows in table.iter_batches(_ROWS, columns=list(set(labels.values())), use_threads=False):
+        columns = {field: rows[label] for field, label in labels.items()}
+        if not spellings:
+            samples = {field: _sample(array[:HEAD_LINES]) for field, array in columns.items()}
+            spellings = learn_spellings(labels, samples, options, name)
+        place = Place(name, done, noun="row")
+        records = Records(place, np.arange(len(rows)), Origin("parquet"), kind)
+        for field, array in columns.items():
+            _read(records, field, array, spellings[field], options)
+        done += len(rows)
+        yield records.batch(queues, options), done / max(table.metadata.num_rows, done)
+
+
+def _check_type(field: str, column: Any, name: str) -> None:
+    if (
+        pa.types.is_nested(column.type)
+        or (pa.types.is_timestamp(column.type) and field not in INSTANTS)
+        or (pa.types.is_duration(column.type) and field not in TIMES)
+    ):
+        raise InputError(
+            f"{name}: column {shown(column.name)} holds {column.type}, which cannot be {field}; "
+            f"give --column {field}=NAME, or --column {field}=none"
+        )
+
+
+def _sample(array: Any) -> list[str]:
+    if pa.types.is_timestamp(array.type):
+        return ["2000-01-01T00:00:00"] * len(array)
+    if pa.types.is_duration(array.type):
+        return [""] * len(array)
+    return _cells(array).texts()
+
+
+def _read(
+    records: Records, field: str, array: Any, spelling: Spelling, options: ReadOptions
+) -> None:
+    kind = array.type
+    if pa.types.is_timestamp(kind) and spelling.form == DATE:
+        counts, tick = _values(array, np.int64, NAT), int(SECONDS[kind.unit] * 10**9)
+        first, last = (int(day) * 86400 * 10**9 // tick for day in MONTH_STARTS[[0, -1]])
+        known = (counts >= first) & (counts < last)
+        records.skip(~known & (counts != NAT), "impossible_value", f"{field} out of range")
+        times = np.where(known, counts * tick, NAT)
+        records.columns[field] = in_utc(
+            records, times, known & (not kind.tz), spelling.clock, options
+        )
+    elif pa.types.is_duration(kind) and spelling.form == NUMBER:
+        counts = _values(array, np.int64, NAT)
+        records.columns[field] = np.where(
+            counts == NAT, np.nan, counts / float(1 / SECONDS[kind.unit])
+        )
+    elif (
+        (pa.types.is_float64(kind) or pa.types.is_integer(kind))
+        and spelling.form == NUMBER
+        and field not in ("queue", "outcome")
+    ):
+        values = _values(pc.cast(array, pa.float64(), safe=False), np.float64, np.nan)
+        records.columns[field] = values / float(1 / SECONDS[spelling.unit or "s"])
+    else:
+        read_column(records, field, _cells(array), spelling, options)
+
+
+def _values(array: Any, dtype: type, blank: float) -> NDArray[Any]:
+    """From Arrow's own buffers, since its conversions import pandas."""
+    valid, data = array.buffers()
+    rows = slice(array.offset, array.offset + len(array))
+    values: NDArray[Any] = np.frombuffer(data, dtype, rows.stop)[rows]
+    if not array.null_count:
+        return values
+    present = np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little")[rows]
+    return np.where(present, values, blank)
+
+
+def _cells(array: Any) -> Cells:
+    if pa.types.is_boolean(array.type):
+        array = pc.cast(array, pa.int8())
+    if pa.types.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    binary = pa.types.is_binary(array.type)
+    texts = pc.cast(array, pa.large_binary() if binary else pa.large_string())
+    _, offsets, data = texts.buffers()
+    edges = np.frombuffer(offsets, np.int64, texts.offset + len(texts) + 1)[texts.offset :].copy()
+    return Cells(data.to_pybytes() if data else b"", edges[:-1], edges[1:])

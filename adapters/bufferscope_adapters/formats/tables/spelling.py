@@ -1,0 +1,191 @@
+"""How a table writes its numbers and times, as far as its first rows tell."""
+
+import dataclasses
+import math
+import re
+import statistics
+from collections import Counter
+
+from bufferscope.core.errors import InputError
+from bufferscope.core.trace import INSTANTS
+from bufferscope_adapters.formats.messages import shown, warn_once
+from bufferscope_adapters.formats.options import DATE_ORDERS, TIMES, UNITS, ReadOptions
+from bufferscope_adapters.formats.tables.header import unit_in
+from bufferscope_adapters.formats.values.dates import possible_orders
+from bufferscope_adapters.formats.values.numbers import (
+    BLANKS,
+    SECONDS,
+    is_number,
+    marks_shown,
+    read_number,
+)
+from bufferscope_adapters.formats.values.stamps import read_stamp
+from bufferscope_adapters.formats.values.zones import LocalClock
+
+#: Seconds since 1970 from 2001 to 2100, and a spreadsheet's days from 2009 to 2050.
+_EPOCHS = (1e9, 4.1e9)
+_SERIALS = (40_000, 55_000)
+NUMBER, DATE, EPOCH = "number", "date", "epoch"
+
+
+@dataclasses.dataclass
+class Spelling:
+    #: The column's heading.
+    label: str
+    #: `EPOCH` is a count since 1970 with more digits than a float holds.
+    form: str = NUMBER
+    #: `None` unless the field is a time.
+    unit: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    clock: LocalClock = dataclasses.field(default_factory=LocalClock)
+
+
+def learn_spellings(
+    labels: dict[str, str],
+    samples: dict[str, list[str]],
+    options: ReadOptions,
+    name: str,
+    *,
+    semicolons: bool = False,
+) -> dict[str, Spelling]:
+    """By field. `samples` has the same rows for each, and `name` is the file's."""
+    spellings = {field: Spelling(label) for field, label in labels.items()}
+    instants = [field for field in INSTANTS if field in labels]
+    if instants and _are_dates(samples[instants[0]], labels[instants[0]], name):
+        order = _date_order([text for field in instants for text in samples[field]], options, name)
+        for field in instants:
+            spellings[field].form, spellings[field].date_order = DATE, order
+    numeric = [
+        field
+        for field, spelling in spellings.items()
+        if spelling.form == NUMBER and field not in ("queue", "outcome")
+    ]
+    marks = _decimal_marks({field: samples[field] for field in numeric}, options, name, semicolons)
+    for field, decimal in marks.items():
+        spellings[field].decimal = decimal
+        if field in TIMES:
+            spellings[field].unit = options.units.get(field) or unit_in(labels[field])
+    for field in sorted(options.units.keys() - labels.keys()):
+        warn_once(f"{name} has no {field} column, so --unit {field} does nothing")
+    if instants and instants[0] in numeric:
+        _learn_numeric_instants(spellings, instants, samples, name)
+    for field in numeric:
+        if field in TIMES:
+            spellings[field].unit = spellings[field].unit or "s"
+    return spellings
+
+
+def is_value(text: str) -> bool:
+    """Whether the text is a number or a date, and so not a heading."""
+    return is_number(text) or _is_date(text)
+
+
+def _is_date(text: str) -> bool:
+    if re.fullmatch(r"\d{8}|[\d.,]{0,13}|\d*[.,]\d{3}[.,][\d.,]*", text):
+        return bool(re.fullmatch(r"\d\d?\.\d\d?\.\d\d(\d\d)?", text))
+    return any(read_stamp(text, order) for order in DATE_ORDERS)
+
+
+def _are_dates(texts: list[str], label: str, name: str) -> bool:
+    texts = [text for text in texts if text.lower() not in BLANKS][:100]
+    clocks = [text for text in texts if re.fullmatch(r"\d\d?:\d\d(:\d\d)?([.,]\d+)?", text)]
+    # A time that counts from the start of the trace cannot pass midnight unseen.
+    if 2 * len(clocks) > len(texts) and not re.match(r"0?0:00:", min(clocks)):
+        raise InputError(
+            f"{name}: {shown(clocks[0])} in column {shown(label)} is a time with no date, so its "
+            "day is unknown; write the date and the time in one column, or a number of seconds"
+        )
+    dates = sum(map(_is_date, texts))
+    return dates > sum(is_number(text) and not _is_date(text) for text in texts)
+
+
+def _date_order(texts: list[str], options: ReadOptions, name: str) -> str | None:
+    if options.date_order:
+        return options.date_order
+    days = {text.split(" ")[0].split("T")[0]: text for text in reversed(texts)}
+    orders = {text: possible for text in days.values() if (possible := possible_orders(text))}
+    votes = Counter(order for possible in orders.values() for order in possible).most_common()
+    best = [order for order, count in votes if count == votes[0][1]]
+    if len(best) > 1:
+        text = next(text for text in texts if len(possible_orders(text)) > 1)
+        raise InputError(
+            f"{name}: the date {shown(text)} is ambiguous, since the day or the month may come "
+            f"first; give --date-order {' or '.join(best)}"
+        )
+    return best[0] if best else None
+
+
+def _decimal_marks(
+    samples: dict[str, list[str]], options: ReadOptions, name: str, semicolons: bool
+) -> dict[str, str | None]:
+    """Each column's own mark if it shows one, and else the one that the others show."""
+    if options.decimal:
+        return dict.fromkeys(samples, options.decimal)
+    seen = {field: marks_shown(texts) for field, texts in samples.items()}
+    own = {
+        field: max(".,", key=lambda mark: len(marks.get(mark, ())))
+        for field, marks in seen.items()
+        if marks.keys() & {".", ","}
+    }
+    shared = next(iter(own.values())) if len(set(own.values())) == 1 else None
+    for field, marks in seen.items():
+        either = [] if field in own or shared else marks.get(".,", [])
+        # 1.234 is taken at its word, except between semicolons, where points often part thousands.
+        if text := next((text for text in either if "," in text or semicolons), None):
+            raise InputError(
+                f"{name}: {field} {shown(text)} is ambiguous, since the mark may be a decimal one "
+                "or may part thousands; give --decimal point or --decimal comma"
+            )
+    return {field: own.get(field, shared) for field in samples}
+
+
+def _learn_numeric_instants(
+    spellings: dict[str, Spelling], instants: list[str], samples: dict[str, list[str]], name: str
+) -> None:
+    def values(field: str) -> list[float]:
+        numbers = (read_number(text, spellings[field].decimal) for text in samples[field])
+        return [math.nan if number is None else number for number in numbers]
+
+    first, *others = instants
+    leader, times = spellings[first], values(first)
+    known = sorted(time for time in times if math.isfinite(time))
+    if not known:
+        return
+    middle = statistics.median(known)
+    if leader.unit is None:
+        _refuse_other_clocks(first, known, values("service") if "service" in samples else [], name)
+    for field in others:
+        pairs = [late - early for early, late in zip(times, values(field), strict=True)]
+        alike = sum(gap >= 0 for gap in pairs) >= sum(gap < 0 for gap in pairs)
+        if spellings[field].unit is None and alike:
+            spellings[field].unit = leader.unit
+    scale = SECONDS[leader.unit or "s"]
+    fractions = [text.partition(".")[2] for text in samples[first] if text[:1].isdigit()]
+    places = min(map(len, fractions), default=0)
+    plain = all(re.fullmatch(r"\d+(\.\d+)?|\D*", text) for text in samples[first][:20])
+    if plain and places - scale.adjusted() >= 9 and _EPOCHS[0] < middle * float(scale) < _EPOCHS[1]:
+        for field in instants:
+            spellings[field].form = EPOCH
+
+
+def _refuse_other_clocks(field: str, times: list[float], services: list[float], name: str) -> None:
+    """Numbers that are plainly not seconds would give a wrong answer and no other sign."""
+    middle = statistics.median(times)
+    for unit in UNITS[1:]:
+        if _EPOCHS[0] < middle * float(SECONDS[unit]) < _EPOCHS[1]:
+            raise InputError(
+                f"{name}: {field} {middle:.0f} looks like {unit} since 1970, not seconds; give "
+                f"--unit {field}={unit} and the unit of each other time, or --unit {field}=s"
+            )
+    gap = (times[len(times) * 9 // 10] - times[len(times) // 10]) / len(times)
+    if _SERIALS[0] < middle < _SERIALS[1] and 0 < gap < 1e-3:
+        doubt = (
+            f"{name}: {field} {middle:.12g} may be a spreadsheet's count of days, not seconds; "
+            f"format the column as a date and time and save it again, or give --unit {field}=s"
+        )
+        known = [service for service in services if service > 0]
+        if known and statistics.fmean(known) > 5000 * gap:
+            raise InputError(doubt)
+        if not known:
+            warn_once(doubt)

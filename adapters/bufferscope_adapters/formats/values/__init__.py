@@ -1,0 +1,1 @@
+"""Numbers, durations, dates and time zones."""

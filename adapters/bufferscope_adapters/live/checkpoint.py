@@ -1,0 +1,149 @@
+"""One file that holds all of `watch`'s state. docs/watch.md gives the format."""
+
+import contextlib
+import fcntl
+import hashlib
+import json
+import math
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from bufferscope.core.errors import InputError
+from bufferscope.numerics.state import Tree
+
+VERSION = 1
+_HEADER = re.compile(rb"bufferscope checkpoint (\d{1,9})\b([^\n]{0,200})\n")
+_SIZES = re.compile(rb" (\d{1,15}) (\d{1,15})")
+_DIGEST_BYTES = 32
+
+
+def encode(tree: Tree) -> bytes:
+    """
+    >>> decode(encode({"times": np.array([0.5, np.inf]), "rest": b"1,2"}))
+    {'times': array([0.5, inf]), 'rest': b'1,2'}
+    """
+    blob = bytearray()
+
+    def refer(value: object) -> object:
+        if isinstance(value, np.generic):
+            return value.item()
+        if isinstance(value, bytes):
+            reference = {"$type": "bytes", "$at": [len(blob), len(value)]}
+        elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
+            reference = {"$type": value.dtype.str, "$at": [len(blob), *value.shape]}
+        else:
+            raise TypeError(f"a checkpoint cannot hold {value!r}")
+        blob.extend(value if isinstance(value, bytes) else value.tobytes())
+        return reference
+
+    text = json.dumps(tree, default=refer, separators=(",", ":"), check_circular=False).encode()
+    header = b"bufferscope checkpoint %d %d %d\n" % (VERSION, len(text), len(blob))
+    blob += text
+    data: bytes = header + pa.Codec("zstd", 1).compress(blob, asbytes=True)
+    return data + hashlib.sha256(data).digest()
+
+
+def decode(data: bytes) -> Tree:
+    """Raises `ValueError`, with the cause, for anything that `encode` did not make."""
+    header = _HEADER.match(data)
+    if not header:
+        raise ValueError("it does not begin as a checkpoint does")
+    if int(header[1]) != VERSION:
+        raise ValueError(f"its format is version {int(header[1])}, and this reads only {VERSION}")
+    sizes, whole = _SIZES.fullmatch(header[2]), memoryview(data)[:-_DIGEST_BYTES]
+    if not sizes or hashlib.sha256(whole).digest() != data[-_DIGEST_BYTES:]:
+        raise ValueError("it is damaged (its checksum is wrong)")
+    blob_size = int(sizes[2])
+    body = memoryview(pa.Codec("zstd").decompress(whole[header.end() :], int(sizes[1]) + blob_size))
+
+    def resolve(entry: dict[str, Any]) -> object:
+        # The values' types differ, so no table of queues can look like this, whatever their names.
+        if not (isinstance(entry.get("$type"), str) and isinstance(entry.get("$at"), list)):
+            return entry
+        start, *shape = entry["$at"]
+        if entry["$type"] == "bytes":
+            return bytes(body[start : start + shape[0]])
+        return np.frombuffer(body, entry["$type"], math.prod(shape), start).reshape(shape).copy()
+
+    return json.loads(bytes(body[blob_size:]), object_hook=resolve)
+
+
+class StateFolder:
+    """The folder given to `--state`, which this process alone holds until `close`."""
+
+    def __init__(self, folder: str | Path) -> None:
+        self.path = Path(folder) / "checkpoint"
+        try:
+            Path(folder).mkdir(parents=True, exist_ok=True)
+            self._folder = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+        except OSError as error:
+            cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+            raise InputError(
+                f"--state {folder}: {cause}; name a folder that can be written"
+            ) from None
+        try:
+            self._claim(folder)
+        except InputError:
+            self.close()
+            raise
+
+    def load(self) -> Tree | None:
+        try:
+            with open(self.path.name, "rb", opener=self._open) as file:
+                return decode(file.read())
+        except FileNotFoundError:
+            return None
+        except OSError as error:
+            raise self.refusal(error.strerror or str(error)) from None
+        except ValueError as error:
+            raise self.refusal(str(error)) from None
+
+    def save(self, tree: Tree) -> None:
+        """Replace the checkpoint, or raise `OSError` and leave the last one as it was."""
+        data, draft = encode(tree), f"{self.path.name}.tmp"
+        try:
+            with open(draft, "wb", opener=self._open) as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(draft, self.path.name, src_dir_fd=self._folder, dst_dir_fd=self._folder)
+        except OSError:
+            with contextlib.suppress(OSError):
+                os.unlink(draft, dir_fd=self._folder)
+            raise
+        os.fsync(self._folder)
+
+    def refusal(self, cause: str) -> InputError:
+        return InputError(
+            f"cannot carry on from the checkpoint {self.path}: {cause}. It is left as it was; "
+            "to start afresh, move it away or give another --state"
+        )
+
+    def close(self) -> None:
+        os.close(self._folder)
+
+    def _claim(self, folder: str | Path) -> None:
+        # A lock on the folder itself needs no free space, and ends with the process.
+        try:
+            fcntl.flock(self._folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"--state {folder}: in use by another bufferscope; give each its own folder"
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"--state {folder}: cannot lock it ({error.strerror}); name one on a local disk"
+            ) from None
+        if not os.access(folder, os.W_OK):
+            raise InputError(
+                f"--state {folder}: it is read-only; name a folder that can be written"
+            )
+
+    def _open(self, name: str, flags: int) -> int:
+        """Through the locked folder, wherever it has been moved. Pieces of logs are private."""
+        return os.open(name, flags, 0o600, dir_fd=self._folder)

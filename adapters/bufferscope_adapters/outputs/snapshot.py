@@ -1,0 +1,41 @@
+"""Every queue's estimates at one moment: all that an output is given."""
+
+from dataclasses import dataclass, field
+
+from bufferscope.core.estimate import Estimate
+
+
+@dataclass(frozen=True)
+class Decision:
+    """What the controller last made of one queue's advice."""
+
+    #: `hold`, `propose` (a change, but without `--apply`), `apply` or `failed`.
+    action: str
+    #: A metric label from a small fixed set, such as `stale_input` or `cool_down`.
+    cause: str
+    reason: str
+    #: The capacity in force before the decision, if known, and the one that it chose.
+    current: float | None
+    capacity: float | None
+    #: How many decisions there have been, by action and then by cause.
+    counts: dict[str, dict[str, int]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    #: By queue, in order of name.
+    estimates: dict[str, Estimate] = field(default_factory=dict)
+    #: Records given to an observer; those skipped, by reason; and those that came too late.
+    records: int = 0
+    skipped: dict[str, int] = field(default_factory=dict)
+    late: int = 0
+    #: The advice as the server's own setting, such as `burst=20`, by queue where there is one.
+    settings: dict[str, str] = field(default_factory=dict)
+    #: With `--budget`: the waiting places that each queue gets.
+    budget: dict[str, int] | None = None
+    #: With the controller on, by queue.
+    decisions: dict[str, Decision] = field(default_factory=dict)
+    #: `watch`: seconds since 1970, by this machine's clock, when each queue last got a record.
+    received: dict[str, float] = field(default_factory=dict)
+    #: `watch --state`: whether the last checkpoint could be written.
+    checkpoint_ok: bool | None = None

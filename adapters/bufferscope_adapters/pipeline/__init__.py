@@ -1,0 +1,1 @@
+"""Puts records in order, and hands them to each queue's observer."""

@@ -1,0 +1,133 @@
+"""Sorts a trace of any size in any order: each file into sorted runs, then the runs into one.
+
+Files can be sorted side by side, and queues merged side by side, with the same result.
+"""
+
+import os
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bufferscope.core.errors import InputError
+from bufferscope.core.trace import Trace, joined, joined_columns
+from bufferscope.numerics.arrays import Ints
+from bufferscope_adapters.formats.batch import Batch
+from bufferscope_adapters.formats.options import ReadOptions
+from bufferscope_adapters.pipeline.record_order import in_order, times_of
+from bufferscope_adapters.pipeline.survey import QueueFacts, Survey
+from bufferscope_adapters.sources.files import Input, temporary_space
+
+#: Bytes of records that are held, over all queues, before they are sorted and put by.
+RUN_BYTES = 48 << 20
+#: A run remembers the time of one row in so many, and a merge takes so many of those at a time.
+STRIDE, STRIDES_MERGED = 1024, 512
+MAX_TIED = 4_000_000
+
+
+@dataclass(frozen=True)
+class Run:
+    """Some of one queue's records, in order of time."""
+
+    count: int
+    #: The time of every `STRIDE`th row; empty for slots.
+    marks: NDArray[Any]
+    #: The records themselves, or none of them if they are in a file, one column after another.
+    trace: Trace
+    path: str | None = None
+    offset: int = 0
+
+    def rows(self, start: int, stop: int, only: str | None = None) -> Trace:
+        if self.path is None:
+            return self.trace.take(slice(start, stop))
+        columns, offset = {}, self.offset
+        with Path(self.path).open("rb") as file:
+            for name, empty in self.trace.columns.items():
+                if only in (None, name):
+                    file.seek(offset + start * empty.itemsize)
+                    columns[name] = np.fromfile(file, empty.dtype, stop - start)
+                offset += self.count * empty.itemsize
+        return Trace(self.trace.kind, columns)
+
+    def places(self, cuts: NDArray[Any]) -> Ints:
+        """How many rows come before each time, with 0 and the count at the two ends."""
+        key = "arrival" if self.trace.kind == "jobs" else "time"
+        inside = np.searchsorted(times_of(self.rows(0, self.count, key)), cuts)
+        return np.concatenate([[0], inside, [self.count]])
+
+
+def sort_file(
+    path: str, options: ReadOptions, folder: str | None
+) -> tuple[Survey, dict[str, list[Run]]]:
+    """One file's survey, and its runs by queue: in files in `folder`, or else in memory."""
+    with Input(path) as source:
+        survey = Survey([source.name])
+        return survey, sorted_runs(survey.read(source, options), folder)
+
+
+def sorted_runs(batches: Iterable[Batch], folder: str | None) -> dict[str, list[Run]]:
+    runs: dict[str, list[Run]] = {}
+    pending: dict[str, list[Trace]] = {}
+    held = 0
+    for batch in batches:
+        for queue, trace in batch.traces.items():
+            pending.setdefault(queue, []).append(trace)
+            held += size_of(trace)
+        if held >= RUN_BYTES:
+            _put_by(pending, runs, folder)
+            held = 0
+    _put_by(pending, runs, folder)
+    return runs
+
+
+def merged(queue: str, facts: QueueFacts, runs: Sequence[Run]) -> Iterator[Trace]:
+    """A queue's records in order, given its runs from all files in order of their rank."""
+    blank = {name: np.empty(0, dtype) for name, dtype in facts.types.items()}
+
+    def whole(parts: list[Trace]) -> Trace:
+        return Trace(facts.kind, joined_columns([blank, *(part.columns for part in parts)]))
+
+    if facts.kind == "slots":
+        yield from (whole([run.rows(0, run.count)]) for run in runs)
+        return
+    marks = np.sort(np.concatenate([run.marks for run in runs]))
+    cuts = np.unique(marks[STRIDES_MERGED::STRIDES_MERGED])
+    places = np.array([run.places(cuts) if len(cuts) else [0, run.count] for run in runs])
+    for starts, stops in zip(places.T[:-1].tolist(), places.T[1:].tolist(), strict=True):
+        if sum(stops) - sum(starts) > MAX_TIED + STRIDE * (STRIDES_MERGED + len(runs)):
+            raise InputError(
+                f"{facts.name}: more than {MAX_TIED:,} records of queue {queue!r} have the same "
+                "time, which is too many to sort; check --column and --unit"
+            )
+        spans = zip(runs, starts, stops, strict=True)
+        if parts := [run.rows(start, stop) for run, start, stop in spans if start < stop]:
+            yield in_order(whole(parts), by_content=facts.ties_by_content)
+
+
+def size_of(trace: Trace) -> int:
+    """About the bytes that it takes, which for a few rows is mostly the arrays' own."""
+    return (8 * len(trace) + 200) * len(trace.columns)
+
+
+def _put_by(
+    pending: dict[str, list[Trace]], runs: dict[str, list[Run]], folder: str | None
+) -> None:
+    path = None
+    with temporary_space():
+        if folder is not None and pending:
+            descriptor, path = tempfile.mkstemp(".run", dir=folder)
+            os.close(descriptor)
+        for queue in list(pending):
+            trace = in_order(joined(pending.pop(queue)), by_content=False)
+            marks = np.empty(0) if trace.times is None else times_of(trace)[::STRIDE].copy()
+            run = Run(len(trace), marks, trace)
+            if path is not None:
+                with Path(path).open("ab") as file:
+                    run = Run(len(trace), marks, trace.take(np.arange(0)), path, file.tell())
+                    for values in trace.columns.values():
+                        file.write(np.ascontiguousarray(values).view(np.uint8).data)
+            runs.setdefault(queue, []).append(run)

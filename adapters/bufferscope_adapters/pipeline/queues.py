@@ -1,0 +1,163 @@
+"""The observers of all queues in a trace: the part that `replay` and `watch` share."""
+
+import copy
+import dataclasses
+import logging
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+
+from bufferscope.advice.budget import split_budget
+from bufferscope.core.errors import InputError
+from bufferscope.core.estimate import Estimate
+from bufferscope.core.settings import Settings
+from bufferscope.core.trace import Trace
+from bufferscope.numerics.state import Tree, from_tree, to_tree
+from bufferscope.observer import Observer, restore_observer, save_observer
+from bufferscope_adapters.formats.batch import Origin, Skipped
+from bufferscope_adapters.outputs.snapshot import Snapshot
+
+MAX_QUEUES = 1000
+#: Examples logged for each reason. After them only the count is, each time it grows tenfold.
+_EXAMPLES = 3
+#: "Mostly unreadable" is judged on at least this many records until the input ends.
+_FAIR_SAMPLE = 1000
+#: Reasons to skip a record that say nothing of whether it could be read.
+_NOT_THEIR_FAULT = ("too_many_queues", "dropped_message")
+
+log = logging.getLogger("bufferscope")
+
+
+class Queues:
+    """Gives each queue's records to its observer, and counts what could not be used.
+
+    `setting_for` writes a queue's advice as a setting, given its log's format and its name.
+    """
+
+    def __init__(
+        self,
+        settings_for: Callable[[str], Settings],
+        setting_for: Callable[[str, str, Estimate], str | None] | None = None,
+        *,
+        strict: bool = False,
+        max_queues: int = MAX_QUEUES,
+        budget: int | None = None,
+    ) -> None:
+        self._settings_for, self._setting_for = settings_for, setting_for
+        self._strict = strict
+        self._max_queues = max_queues
+        self._budget = budget
+        self.observers: dict[str, Observer] = {}
+        self.origins: dict[str, Origin] = {}
+        self.records = 0
+        self.skipped: Counter[str] = Counter()
+        self.late = 0
+        self._estimates: dict[str, Estimate] = {}
+
+    @property
+    def full(self) -> bool:
+        return len(self.observers) >= self._max_queues
+
+    def admit(self, queue: str, records: int, origin: Origin) -> bool:
+        """Whether the queue has an observer, or can be given one. If not, skips its `records`."""
+        if queue not in self.observers:
+            if self.full:
+                example = (
+                    f"queue {queue[:80]!r} is past the limit of {self._max_queues:,} queues; "
+                    "raise --max-queues, or map the queue column to one with fewer values"
+                )
+                self.skip([Skipped("too_many_queues", records, (example,))])
+                return False
+            self.observers[queue] = Observer(**vars(self._settings(queue, origin)))
+            self.origins[queue] = origin
+        return True
+
+    def learn(self, queue: str, trace: Trace, origin: Origin) -> None:
+        """Take sound records that are in order and no earlier than the queue's last."""
+        if self.admit(queue, len(trace), origin):
+            self.observers[queue].learn_many(trace)
+            self.records += len(trace)
+            self._estimates.pop(queue, None)
+
+    def skip(self, skips: Iterable[Skipped]) -> None:
+        """Count and report unusable records, or stop at the first if strict."""
+        for skip in skips:
+            if self._strict:
+                raise InputError(skip.examples[0])
+            before = self.skipped[skip.reason]
+            self.skipped[skip.reason] += skip.count
+            for example in skip.examples[: max(_EXAMPLES - before, 0)]:
+                log.warning("skipped %s", example)
+            if len(str(before + skip.count)) > len(str(before)):
+                log.warning("%s records skipped so far as %s", before + skip.count, skip.reason)
+
+    def mostly_unreadable(self, *, ended: bool, pending: int = 0) -> bool:
+        """Whether more was skipped than read; `pending` records are read but not yet learned."""
+        unreadable = self.skipped.total() - sum(self.skipped[reason] for reason in _NOT_THEIR_FAULT)
+        readable = self.records + self.late + pending
+        return unreadable > readable and (ended or unreadable + readable >= _FAIR_SAMPLE)
+
+    def estimate(self, queue: str) -> Estimate:
+        """One queue's estimate, worked out again only if it has learned since."""
+        if queue not in self._estimates:
+            self._estimates[queue] = _estimate(self.observers[queue], self.origins[queue])
+        return self._estimates[queue]
+
+    def preview(self, queue: str, ahead: Trace | None, origin: Origin) -> Estimate:
+        """The estimate that there would be after learning `ahead`, which is not learned."""
+        observer = self.observers.get(queue) or Observer(**vars(self._settings(queue, origin)))
+        if ahead is not None:
+            observer = copy.deepcopy(observer)
+            observer.learn_many(ahead)
+        return _estimate(observer, origin)
+
+    def snapshot(self, estimates: Mapping[str, Estimate] | None = None) -> Snapshot:
+        """With every queue's present estimate, unless others are given."""
+        if estimates is None:
+            estimates = {queue: self.estimate(queue) for queue in self.observers}
+        estimates = dict(sorted(estimates.items()))
+        settings = {
+            queue: self._setting_for(self.origins.get(queue, Origin()).format, queue, estimate)
+            for queue, estimate in estimates.items()
+            if self._setting_for
+        }
+        return Snapshot(
+            estimates,
+            self.records,
+            dict(+self.skipped),
+            self.late,
+            {queue: setting for queue, setting in settings.items() if setting},
+            None
+            if self._budget is None or not estimates
+            else split_budget(estimates, self._budget),
+        )
+
+    def save(self) -> Tree:
+        return {
+            "observers": {name: save_observer(each) for name, each in self.observers.items()},
+            "origins": to_tree(self.origins),
+            "records": self.records,
+            "skipped": dict(self.skipped),
+            "late": self.late,
+        }
+
+    def restore(self, tree: Tree) -> None:
+        """Carry on from `save`. Raises `InputError` if it was made with other settings."""
+        self.origins = from_tree(dict[str, Origin], tree["origins"])
+        self.observers = {
+            queue: restore_observer(saved, self._settings(queue, self.origins[queue]))
+            for queue, saved in tree["observers"].items()
+        }
+        self.records, self.late = tree["records"], tree["late"]
+        self.skipped = Counter(tree["skipped"])
+
+    def _settings(self, queue: str, origin: Origin) -> Settings:
+        given = self._settings_for(queue)
+        return dataclasses.replace(
+            given, servers=given.servers or origin.servers, rate=given.rate or origin.rate
+        )
+
+
+def _estimate(observer: Observer, origin: Origin) -> Estimate:
+    estimate = observer.estimate()
+    audit = dataclasses.replace(estimate.audit, inferred=origin.inferred + estimate.audit.inferred)
+    return dataclasses.replace(estimate, audit=audit)

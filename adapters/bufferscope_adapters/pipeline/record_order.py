@@ -1,0 +1,88 @@
+"""The order in which a queue's records are learned."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bufferscope.core.trace import DROPPED, FIELDS, Trace
+from bufferscope.numerics.arrays import Floats, Ints
+from bufferscope.numerics.compiled import compiled
+
+_MIX = np.uint64(0x9E3779B97F4A7C15)
+
+
+def times_of(trace: Trace) -> Ints | Floats:
+    """The times that order a trace, as plain numbers."""
+    assert trace.times is not None, "slots have no times"
+    return trace.times.view(np.int64) if trace.times.dtype.kind == "M" else trace.times
+
+
+def in_order(trace: Trace, *, by_content: bool) -> Trace:
+    """The records by time. Ties keep their order, unless it is to follow from their content.
+
+    By content, jobs go by when they started, or else ended, and refused ones go last. What is
+    still tied goes by a hash: any plainer rule, such as shortest first, would flatter the queue.
+    """
+    if trace.times is None:
+        return trace
+    times = times_of(trace)
+    if (times[1:] < times[:-1]).any():
+        trace = trace.take(np.argsort(times, kind="stable"))
+        times = times_of(trace)
+    if not by_content or not (tied := times[1:] == times[:-1]).any():
+        return trace
+    order = np.arange(len(times))
+    _sort_ties(np.append(tied, False), _turns(trace), _hashes(trace), order)
+    return trace.take(order)
+
+
+def _turns(trace: Trace) -> Floats:
+    """Among records of one time, lower goes first."""
+    columns, turns = trace.columns, np.zeros(len(trace))
+    name = next((name for name in ("wait", "start", "end", "offered") if name in columns), None)
+    if name is not None:
+        values = columns[name] - columns["arrival"] if name in ("start", "end") else columns[name]
+        turns = np.where(np.isnan(values), np.inf, values.astype(np.float64))
+    if "outcome" in columns:
+        turns[columns["outcome"] == DROPPED] = np.inf
+    return turns
+
+
+def _hashes(trace: Trace) -> NDArray[np.uint64]:
+    hashes = np.zeros(len(trace), np.uint64)
+    # Not the times themselves, so that the order is the same in any zone or spelling of them.
+    for name in FIELDS[trace.kind][1:]:
+        if (values := trace.columns.get(name)) is not None:
+            if name in ("start", "end"):
+                values = values - trace.columns["arrival"]
+            if values.dtype.kind == "m":
+                values = values / np.timedelta64(1, "s")
+            hashes ^= np.fmax(values, -1.0, dtype=np.float64).view(np.uint64)
+            hashes ^= hashes >> np.uint64(32)
+            hashes *= _MIX
+    return hashes
+
+
+@compiled
+def _sort_ties(
+    tied: NDArray[np.bool_], turns: Floats, hashes: NDArray[np.uint64], order: Ints
+) -> None:
+    """Shell's sort on each stretch of tied rows, most of which are two or three long."""
+    first = 0
+    for last in range(len(order)):
+        if tied[last]:
+            continue
+        gap = last + 1 - first
+        while gap > 1:
+            gap = gap * 5 // 11 if gap > 8 else 1
+            for place in range(first + gap, last + 1):
+                row, at = order[place], place
+                while at - gap >= first:
+                    other = order[at - gap]
+                    if turns[other] < turns[row] or (
+                        turns[other] == turns[row] and hashes[other] <= hashes[row]
+                    ):
+                        break
+                    order[at] = other
+                    at -= gap
+                order[at] = row
+        first = last + 1

@@ -1,0 +1,30 @@
+"""Keeps a trace's jobs while it is estimated, since a back-test goes through them again."""
+
+from collections import defaultdict
+from functools import cached_property
+
+from bufferscope.core.errors import InputError
+from bufferscope.core.trace import Trace, joined
+from bufferscope_adapters.formats.batch import Origin
+from bufferscope_adapters.pipeline.queues import Queues
+
+#: A back-test of this many takes about 3 GB.
+MAX_JOBS = 10_000_000
+
+
+class Recording(Queues):
+    @cached_property
+    def _traces(self) -> dict[str, list[Trace]]:
+        return defaultdict(list)
+
+    def learn(self, queue: str, trace: Trace, origin: Origin) -> None:
+        if trace.kind != "jobs":
+            raise InputError(f"--backtest needs a trace of jobs, and this is one of {trace.kind}")
+        if self.records + len(trace) > MAX_JOBS:
+            raise InputError(f"--backtest takes at most {MAX_JOBS:,} jobs; give it a shorter trace")
+        super().learn(queue, trace, origin)
+        if queue in self.observers:
+            self._traces[queue].append(trace)
+
+    def trace(self, queue: str) -> Trace:
+        return joined(self._traces[queue])

@@ -1,0 +1,159 @@
+"""What is known of some files once they have been read, apart from the records themselves."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+from bufferscope.core.errors import InputError
+from bufferscope.core.trace import Trace
+from bufferscope_adapters.formats.batch import Batch, Origin, Skipped, summed
+from bufferscope_adapters.formats.messages import shown
+from bufferscope_adapters.formats.options import ReadOptions
+from bufferscope_adapters.formats.records import seconds, too_many_queues
+from bufferscope_adapters.pipeline.daylight import DaylightWatch
+from bufferscope_adapters.pipeline.outlying_times import Extremes
+from bufferscope_adapters.pipeline.record_order import times_of
+from bufferscope_adapters.sources.files import Input
+
+#: Reading stops early once this many records, and nine in ten, have been unreadable.
+_HOPELESS = 100_000
+
+
+@dataclass
+class QueueFacts:
+    origin: Origin
+    kind: str
+    #: Each field that any record has, with its NumPy type.
+    types: dict[str, str]
+    #: The first file that has the queue.
+    name: str
+    records: int = 0
+    #: Whether its records are in order of time within each file.
+    ordered: bool = True
+
+    @property
+    def ties_by_content(self) -> bool:
+        return self.origin.at_completion or not self.ordered
+
+    def add(self, other: "QueueFacts", queue: str) -> None:
+        clash = next(
+            (f for f in other.types if other.types[f] != self.types.get(f, other.types[f])), None
+        )
+        if other.kind != self.kind or clash:
+            first, second = (
+                (self.kind, other.kind)
+                if other.kind != self.kind
+                else (
+                    "timestamps" if "M" in each.types[str(clash)] else "times as plain numbers"
+                    for each in (self, other)
+                )
+            )
+            raise InputError(
+                f"queue {shown(queue)} has {first} in {self.name} and {second} in {other.name}; "
+                "write them alike, or replay the files one at a time"
+            )
+        self.types = self.types | other.types
+        self.origin = other.origin if self.origin.lacks else self.origin
+        self.records, self.ordered = self.records + other.records, self.ordered and other.ordered
+
+
+@dataclass
+class Survey:
+    """Of one file, or of several together."""
+
+    names: list[str]
+    #: The time of the first record, by which files are put in order.
+    begins: float = math.inf
+    queues: dict[str, QueueFacts] = field(default_factory=dict)
+    skipped: tuple[Skipped, ...] = ()
+    extremes: Extremes = field(default_factory=Extremes)
+
+    @property
+    def rank(self) -> tuple[float, list[str]]:
+        """Sorts files. Slots have no times, so their files stay in the order given."""
+        return self.begins, self.names if math.isfinite(self.begins) else []
+
+    def read(self, source: Input, options: ReadOptions) -> Iterator[Batch]:
+        """A file's batches, each noted here before it is given."""
+        latest: dict[str, float] = {}
+        daylight = DaylightWatch(source.name)
+        for batch in source.batches(options):
+            self.skipped = summed(self.skipped + batch.skipped)
+            if batch.traces and not self.queues:
+                self.begins = min(_first_time(trace) for trace in batch.traces.values())
+            for queue, trace in batch.traces.items():
+                types = {name: values.dtype.str for name, values in trace.columns.items()}
+                facts = QueueFacts(
+                    batch.origin_of(queue), trace.kind, types, source.name, len(trace)
+                )
+                if trace.times is not None:
+                    times = times_of(trace)
+                    facts.ordered = bool(
+                        times[0] >= latest.get(queue, times[0]) and (times[1:] >= times[:-1]).all()
+                    )
+                    latest[queue] = times[-1]
+                self._note(queue, facts)
+                self.extremes.learn(trace)
+                if batch.zoneless:
+                    daylight.learn(queue, trace)
+            yield batch
+            if self._unreadable >= max(_HOPELESS, 9 * self._records):
+                self.check()
+        daylight.finish()
+
+    def check(self) -> None:
+        """Raises `InputError` unless there is a trace to estimate from."""
+        names = ", ".join(self.names[:3]) + " and others" * (len(self.names) > 3)
+        if self._unreadable > self._records:
+            commonest = max(self.skipped, key=lambda skip: skip.count)
+            raise InputError(
+                f"most of {names} is unreadable ({self._unreadable:,} of "
+                f"{self._unreadable + self._records:,} records), such as {commonest.examples[0]}"
+            )
+        for skip in self.skipped:
+            # The rows that were not skipped may have been given the wrong hour.
+            if skip.reason == "ambiguous_time":
+                raise InputError(skip.examples[0])
+        if not self._records:
+            raise InputError(
+                f"there are no records in {names}: it is empty, or has only a header or lines "
+                "that never met a queue; give a trace with at least one record"
+            )
+        for facts in self.queues.values():
+            if facts.origin.lacks:
+                raise InputError(facts.origin.lacks)
+
+    @property
+    def _records(self) -> int:
+        return sum(facts.records for facts in self.queues.values())
+
+    @property
+    def _unreadable(self) -> int:
+        return sum(skip.count for skip in self.skipped if skip.reason != "too_many_queues")
+
+    def _note(self, queue: str, facts: QueueFacts) -> None:
+        if queue in self.queues:
+            self.queues[queue].add(facts, queue)
+        else:
+            self.queues[queue] = QueueFacts(**vars(facts))
+
+
+def combine(surveys: Sequence[Survey], options: ReadOptions) -> Survey:
+    """The survey of files together, given theirs in order of rank."""
+    whole = Survey([name for survey in surveys for name in survey.names])
+    skips: list[Skipped] = []
+    for survey in surveys:
+        whole.extremes.add(survey.extremes)
+        skips += survey.skipped
+        for queue, facts in survey.queues.items():
+            if queue in whole.queues or len(whole.queues) < options.max_queues:
+                whole._note(queue, facts)
+            else:
+                example = f"{facts.name}: {too_many_queues(queue, options.max_queues)}"
+                skips.append(Skipped("too_many_queues", facts.records, (example,)))
+    whole.skipped = summed(skips)
+    return whole
+
+
+def _first_time(trace: Trace) -> float:
+    return math.inf if trace.times is None else float(seconds(trace.times[:1])[0])

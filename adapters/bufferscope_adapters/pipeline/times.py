@@ -1,0 +1,47 @@
+"""A trace's times as plain seconds, whether it holds numbers or timestamps."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bufferscope.core.trace import INSTANTS, Trace
+from bufferscope.numerics.arrays import Floats
+from bufferscope_adapters.formats import records
+
+
+def seconds(instants: NDArray[Any]) -> Floats:
+    """A new array, which the caller may change."""
+    return np.array(records.seconds(instants), dtype=np.float64)
+
+
+def times_of(trace: Trace) -> NDArray[Any]:
+    assert trace.times is not None, "slots have no times"
+    return trace.times
+
+
+def stays(trace: Trace) -> Floats:
+    """How long after its time each record could be written, as far as the trace tells."""
+    columns, result = trace.columns, np.zeros(len(trace))
+    if "end" in columns:
+        result = np.fmax(result, seconds(columns["end"]) - seconds(times_of(trace)))
+    waits = columns.get("wait", 0.0)
+    if "start" in columns:
+        waits = np.fmax(waits, seconds(columns["start"]) - seconds(times_of(trace)))
+    spent = np.fmax(waits, 0) + np.fmax(columns.get("service", 0.0), 0)
+    return np.asarray(np.fmax(result, spent))
+
+
+def shifted(trace: Trace, by: Floats) -> Trace:
+    """The trace with each record moved later by its number of seconds."""
+    if not by.any():
+        return trace
+    moves: NDArray[Any] = by
+    if times_of(trace).dtype.kind == "M":
+        moves = np.rint(by * 1e6).astype("timedelta64[us]")
+    moved = {name: trace.columns[name] + moves for name in INSTANTS if name in trace.columns}
+    return Trace(trace.kind, trace.columns | moved)
+
+
+def spelled(trace: Trace, row: int) -> str:
+    return records.spelled(times_of(trace)[row])

@@ -1,0 +1,1 @@
+"""One folder for each outside system: its log, its setting and its control."""

@@ -1,0 +1,1 @@
+"""Envoy's and Istio's pending requests."""

@@ -1,0 +1,1 @@
+"""HAProxy's backend queues."""

@@ -1,0 +1,1 @@
+"""nginx's `limit_req`."""

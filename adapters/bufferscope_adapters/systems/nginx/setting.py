@@ -1,0 +1,19 @@
+"""The advice as a parameter of `limit_req`."""
+
+import math
+
+from bufferscope.core.estimate import Estimate
+
+
+def setting(_queue: str, capacity: float, estimate: Estimate) -> str | None:
+    spacing = estimate.observed.mean_service
+    if estimate.servers != 1:
+        return None
+    if estimate.policy == "count":
+        burst = int(capacity) - 1
+    elif spacing:
+        burst = math.floor(round(capacity / spacing, 6))
+    else:
+        return None
+    # nginx refuses to start with burst=0.
+    return f"burst={burst}" if burst else "limit_req with no burst parameter"

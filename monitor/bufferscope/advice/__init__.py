@@ -1,0 +1,1 @@
+"""What to set: one queue's capacity, or a budget of places over several."""

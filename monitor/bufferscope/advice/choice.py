@@ -1,0 +1,258 @@
+"""What to set, in one sentence."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bufferscope.core import wording
+from bufferscope.core.estimate import Advice, Estimate
+from bufferscope.core.policy import POLICIES
+from bufferscope.core.settings import Settings
+from bufferscope.core.wording import counted, percent, seconds
+from bufferscope.numerics.arrays import Bools, Floats
+
+#: Fewer jobs than this are no basis for advice, whatever their interval.
+FEWEST_JOBS = 200
+#: Shares of jobs on time that differ by less than this part of the best are as good as each other.
+_AS_GOOD = 5e-4
+_PREMISES = {"slots": "the input starts afresh after a quiet slot"}
+
+
+def advise(estimate: Estimate, settings: Settings) -> Advice:
+    """The smallest capacity that surely meets the targets, or the one with most jobs on time.
+
+    `estimate.advice.servers` may hold a server count that a replay has shown to be enough.
+    """
+    chooser = _Chooser(estimate, settings)
+    if settings.max_loss is None and settings.max_wait is None and settings.deadline is None:
+        return chooser.trade_off()
+    jobs = estimate.observed.jobs
+    if jobs is not None and jobs < FEWEST_JOBS and estimate.kind == "jobs":
+        return _unknown(
+            f"only {counted(jobs, 'job')} so far; about {FEWEST_JOBS - jobs} more are needed",
+            FEWEST_JOBS - jobs,
+        )
+    if estimate.audit.replay_fits is False and estimate.curve["method"][0] == "replay":
+        return _unknown(
+            "a replay does not reproduce the log, so its figures are no basis for a change"
+        )
+    for target, column in ((settings.max_wait, "p99_wait"), (settings.deadline, "on_time")):
+        if target is not None and not np.isfinite(chooser.column(column)).any():
+            return _unknown("this trace and method cannot tell how long jobs wait")
+    advice = chooser.choose()
+    doubted = estimate.audit.relation_holds is not True and estimate.curve["method"][0] != "replay"
+    if advice.verdict == "ok" and doubted and estimate.kind != "model":
+        premise = _PREMISES.get(estimate.kind, "arrivals are Poisson")
+        return replace(advice, reason=f"{advice.reason[:-1]}, provided that {premise}.")
+    return advice
+
+
+def _unknown(why: str, more_jobs: int | None = None) -> Advice:
+    return Advice("not_enough_data", None, f"Not enough to go on: {why}.", more_jobs)
+
+
+@dataclass(frozen=True)
+class _Chooser:
+    estimate: Estimate
+    settings: Settings
+
+    def column(self, name: str) -> Floats:
+        curve = self.estimate.curve
+        return curve.get(name, np.full(len(curve["capacity"]), np.nan))
+
+    @property
+    def load(self) -> float:
+        """Offered work for each of the servers that the curve is for; NaN if unknown."""
+        estimate, observed = self.estimate, self.estimate.observed
+        if observed.load is None:
+            return math.nan
+        return (
+            observed.load
+            * estimate.traffic_factor
+            * (observed.servers or estimate.servers)
+            / estimate.servers
+        )
+
+    @property
+    def lasting(self) -> Bools:
+        """Capacities that do not merely swallow an overloaded trace."""
+        shed = np.fmax(self.column("loss"), self.column("work_loss"))
+        if not self.load >= 1:
+            return np.ones(len(shed), dtype=bool)
+        return (shed > 0) & (shed >= 0.8 * (1 - 1 / self.load))
+
+    def trade_off(self) -> Advice:
+        loss, p99 = self.column("loss"), self.column("p99_wait")
+        ask = "give --max-loss, --max-wait or --deadline for advice"
+        for share in (0.01, 0.1):
+            # A dip that rests on a few losses does not count: larger capacities must keep to it.
+            stays = np.fmax.accumulate(loss[::-1])[::-1] <= share
+            rows = np.flatnonzero(stays & np.isfinite(loss) & self.lasting)
+            if len(rows):
+                cost = (
+                    f" and a p99 wait of {seconds(p99[rows[0]])}"
+                    if np.isfinite(p99[rows[0]])
+                    else ""
+                )
+                here = "" if self.estimate.kind == "model" else "on this trace "
+                trade = f"{here}a loss of {percent(share)} takes {self._named(rows[0])}{cost}"
+                return Advice("no_target", None, f"No target is set: {trade}; {ask}.")
+        if self.load >= 1 and (self.estimate.observed.jobs or FEWEST_JOBS) >= FEWEST_JOBS:
+            trade = (
+                f"at load {self.load:.3g} every capacity loses {percent(1 - 1 / self.load)} or more"
+            )
+            return Advice("no_target", None, f"No target is set: {trade}; {ask}.")
+        return Advice("no_target", None, f"No target is set: {ask}.")
+
+    def choose(self) -> Advice:
+        settings = self.settings
+        high, usable = self.column("loss_high"), self.lasting
+        usable &= np.isfinite(high)
+        if not np.isfinite(high).any():
+            return _unknown("no capacity's loss can be estimated; the audit says why")
+        shed = 1 - 1 / self.load if self.load >= 1 else 0.0
+        by_jobs = not POLICIES[settings.policy].limits_work
+        if settings.max_loss is not None and by_jobs and shed > settings.max_loss:
+            return self._no_fit(
+                f"the load is {self.load:.3g}, so in the long run every capacity loses "
+                f"{percent(shed)} or more"
+            )
+        if settings.max_wait is not None:
+            usable &= self.column("p99_wait") <= settings.max_wait
+        fitting = usable & (high <= (settings.max_loss or 1))
+        if not fitting.any():
+            return self._none_fits(usable)
+        rows = np.flatnonzero(fitting)
+        if settings.deadline is not None:
+            on_time = np.nan_to_num(self.column("on_time"))[rows]
+            if not on_time.any():
+                return Advice(
+                    "no_capacity_fits",
+                    None,
+                    f"No capacity fits: no job can finish within {seconds(settings.deadline)}.",
+                )
+            return self._ok(rows[(on_time >= on_time.max() * (1 - _AS_GOOD)).argmax()])
+        if settings.max_loss is None:
+            # A limit on the wait alone asks for the least loss that keeps it.
+            loss = np.where(self.column("extrapolated"), 0, np.nan_to_num(self.column("loss")))
+            return self._ok(rows[loss[rows].argmin()])
+        return self._ok(rows[0])
+
+    def _none_fits(self, usable: Bools) -> Advice:
+        settings, jobs = self.settings, self.estimate.observed.jobs
+        low, high, loss = (self.column(name) for name in ("loss_low", "loss_high", "loss"))
+        target = settings.max_loss or 1
+        hopeful = np.flatnonzero(usable & (low <= target))
+        if len(hopeful):
+            best = hopeful[high[hopeful].argmin()]
+            middle = np.nan_to_num(loss[best])
+            # With no loss seen the bound falls with the jobs; else its margin, with their root.
+            growth = (
+                high[best] / target
+                if middle < target / 10
+                else ((high[best] - middle) / max(abs(target - middle), target / 10)) ** 2
+            )
+            more = int(float(f"{(jobs or 0) * max(growth - 1, 0.1):.2g}")) or None
+            met = np.flatnonzero(usable & (np.nan_to_num(loss) <= target))
+            so_far = f"{self._named(met[0])} met the target on this trace, but " if len(met) else ""
+            needed = f"; about {counted(more, 'more job')} would settle it" if more else ""
+            return _unknown(
+                f"{so_far}the data cannot rule out a loss of {percent(high[best])}{needed}", more
+            )
+        known = np.isfinite(high)
+        slow = known & (
+            self.column("p99_wait") > (math.inf if settings.max_wait is None else settings.max_wait)
+        )
+        if settings.max_wait is not None and slow.any():
+            wait = f"a p99 wait of {seconds(settings.max_wait)}"
+            if not usable.any():
+                return self._no_fit(f"none of them keeps to {wait}")
+            least = percent(np.nanmin(np.where(usable, np.fmax(loss, low), np.nan)))
+            return self._no_fit(f"those that keep to {wait} lose {least} or more")
+        largest = self._named(np.flatnonzero(known)[-1])
+        if not known[-1]:
+            return _unknown(f"{largest} loses too much, and nothing is known of larger ones")
+        if self.load >= 1:
+            return self._no_fit(
+                f"the load is {self.load:.3g}, and a large buffer only puts the loss off"
+            )
+        return Advice(
+            "no_capacity_fits",
+            None,
+            f"No capacity fits among those estimated: the largest, {largest}, loses "
+            f"{percent(np.nan_to_num(loss[-1]))}; try larger --capacities.",
+        )
+
+    def _no_fit(self, why: str) -> Advice:
+        servers = self.estimate.advice.servers or self._servers_by_formula()
+        if servers is None or self.estimate.kind == "slots":
+            return Advice("no_capacity_fits", None, f"No capacity fits: {why}.")
+        if POLICIES[self.settings.policy].limits_work:
+            cure = f"a server about {servers} times as fast would do"
+        else:
+            cure = f"about {counted(servers, 'server')} would do"
+        return Advice(
+            "no_capacity_fits", None, f"No capacity fits: {why}; {cure}.", servers=servers
+        )
+
+    def _servers_by_formula(self) -> int | None:
+        """Servers that carry the load with some to spare, and by Erlang's C keep the wait."""
+        work, service = self.load * self.estimate.servers, self.estimate.observed.mean_service
+        max_wait = self.settings.max_wait
+        if not work < 1e6:
+            return None
+        if max_wait is not None and (
+            not service or (self.estimate.audit.relation_holds is False and self.load < 1)
+        ):
+            return None
+        blocking, servers = 1.0, 0
+        while True:
+            servers += 1
+            blocking = work * blocking / (servers + work * blocking)
+            if servers <= self.estimate.servers or work > 0.97 * servers:
+                continue
+            waiting = blocking / (1 - work / servers * (1 - blocking))
+            if (
+                max_wait is None
+                or waiting * math.exp(-(servers - work) * max_wait / (service or 1)) <= 0.01
+            ):
+                return servers
+
+    def _ok(self, row: int) -> Advice:
+        estimate, observed = self.estimate, self.estimate.observed
+        capacity = estimate.curve["capacity"][row].item()
+        high, p99 = self.column("loss_high")[row], self.column("p99_wait")[row]
+        loss = percent(high) if estimate.kind == "model" else f"at most {percent(high, bound=True)}"
+        effects = [f"the loss is {loss}"]
+        if self.column("extrapolated")[row]:
+            effects[0] += " (extrapolated)"
+        if np.isfinite(p99):
+            effects.append(f"the p99 wait is {seconds(p99)}")
+        if self.settings.deadline is not None:
+            on_time = percent(self.column("on_time")[row])
+            effects.insert(0, f"{on_time} of jobs finish within {seconds(self.settings.deadline)}")
+        effect = " and ".join(
+            [", ".join(effects[:-1]), effects[-1]] if len(effects) > 1 else effects
+        )
+        change = f"Use {self._named(row)}"
+        if observed.capacity is not None and observed.policy is not None:
+            unit = estimate.unit if POLICIES[estimate.policy].limits_work else "seconds"
+            today = wording.limit(
+                observed.capacity, observed.policy, unit, observed.servers or estimate.servers
+            )
+            if observed.jobs and observed.lost is not None:
+                today += f", which lost {percent(observed.lost / observed.jobs)}"
+            same = observed.policy == estimate.policy and observed.capacity == capacity
+            change = f"Keep {self._named(row)}" if same else f"{change} in place of {today}"
+        elif estimate.kind != "model" and observed.lost is not None:
+            waited = (
+                f", whose p99 wait is {seconds(observed.p99_wait)}" if observed.p99_wait else ""
+            )
+            change += f" in place of the unbounded queue{waited}"
+        return Advice("ok", capacity, f"{change}: then {effect}.")
+
+    def _named(self, row: int | np.integer) -> str:
+        estimate = self.estimate
+        capacity = estimate.curve["capacity"][row]
+        return wording.limit(capacity, estimate.policy, estimate.unit, estimate.servers)

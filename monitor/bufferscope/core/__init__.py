@@ -1,0 +1,1 @@
+"""The nouns: trace, settings, policy, behaviour, grid, finding and estimate."""

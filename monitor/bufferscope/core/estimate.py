@@ -1,0 +1,179 @@
+"""The immutable answer: what was observed, what each capacity would do, and whether to believe it.
+
+Scalars that cannot be known are `None`; in arrays they are NaN; in `to_dict` both are `None`.
+"""
+
+import math
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bufferscope.numerics.arrays import Columns, Floats, no_floats
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+#: Every curve has these columns, in this order, before those that only some have:
+#: `waiting_places` (count); `work_loss`, `idle`, `mean_work`, `busy_period_mean` (workload
+#: policies); `on_time` (with a deadline); `distribution` (when asked: a list, or `None`).
+CURVE_COLUMNS = (
+    "capacity",
+    "method",
+    "extrapolated",
+    "loss",
+    "loss_low",
+    "loss_high",
+    "relation_loss",
+    "mean_wait",
+    "p99_wait",
+    "mean_jobs",
+    "throughput",
+)
+
+
+@dataclass(frozen=True)
+class Observed:
+    """The queue as it was, within the window."""
+
+    jobs: int | None = None
+    lost: int | None = None
+    #: Its own limit, in the units of its own `policy`; `None` if it had none.
+    capacity: float | None = None
+    policy: str | None = None
+    servers: int | None = None
+    #: Offered work for each unit of the servers' time.
+    load: float | None = None
+    mean_wait: float | None = None
+    p99_wait: float | None = None
+    mean_jobs: float | None = None
+    arrival_rate: float | None = None
+    mean_service: float | None = None
+    #: Seconds of trace time, or slots.
+    duration: float | None = None
+    idle: float | None = None
+    busy_period_mean: float | None = None
+
+
+@dataclass(frozen=True)
+class Audit:
+    replay_fits: bool | None = None
+    relation_holds: bool | None = None
+    #: Why a check failed or could not be made, and why a figure is unknown.
+    reasons: tuple[str, ...] = ()
+    #: What was taken from the log because the user did not say it.
+    inferred: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Advice:
+    #: `ok`, `not_enough_data`, `no_capacity_fits` or `no_target`.
+    verdict: str = "not_enough_data"
+    capacity: float | None = None
+    reason: str = "No records have been seen yet."
+    #: With `not_enough_data`: about how many more jobs would settle it.
+    more_jobs: int | None = None
+    #: With `no_capacity_fits`: about how many servers would do.
+    servers: int | None = None
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Counters since the first record, which no window forgets."""
+
+    #: By outcome: `served`, `dropped`, `timed_out`.
+    jobs: dict[str, int] = field(default_factory=dict)
+    #: Jobs that the shadow queue lost, for each capacity of the curve; empty without a replay.
+    shadow_lost: Floats = field(default_factory=no_floats)
+    drifts: int = 0
+    #: The last record's time as the trace gives it: seconds since 1970 for timestamps.
+    last_time: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """One queue's estimates at one moment."""
+
+    policy: str
+    #: The servers that the curve is for: the observed ones, unless others were asked about.
+    servers: int
+    #: The columns of `to_frame`, as arrays, in order of capacity.
+    curve: Columns
+    observed: Observed = Observed()
+    audit: Audit = Audit()
+    advice: Advice = Advice()
+    #: What capacities are measured in: `jobs`, `seconds` or `size`.
+    unit: str = "jobs"
+    #: `jobs`, `slots` or `depths` for a trace; `model` for the solver alone.
+    kind: str = "jobs"
+    traffic_factor: float = 1.0
+    #: The capacities that metrics are exported for: a fixed subset of the curve's.
+    ladder: Floats = field(default_factory=no_floats)
+    totals: Totals = Totals()
+    #: The observed path's share of time with 0, 1, 2, ... jobs present.
+    occupancy: Floats = field(default_factory=no_floats)
+    #: The window in consecutive blocks: `time` (seconds since the first record, at the block's
+    #: end), `load` and `loss`.
+    timeline: Columns = field(default_factory=dict)
+    #: Under the workload policies, the path's figures by workload `level`, one row a level.
+    levels: Columns = field(default_factory=dict)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The curve, one row a capacity."""
+        import pandas as pd
+
+        return pd.DataFrame(self.curve, copy=True)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The queue's entry in the JSON output, without its name."""
+        result = {
+            "policy": self.policy,
+            "servers": self.servers,
+            "unit": self.unit,
+            "traffic_factor": self.traffic_factor,
+            "observed": _plain(asdict(self.observed)),
+            "audit": _plain(asdict(self.audit)),
+            "curve": _rows(self.curve),
+            "advice": _plain(asdict(self.advice)),
+        }
+        return result | ({"levels": _rows(self.levels)} if self.levels else {})
+
+
+def make_curve(
+    policy: str, servers: int, capacities: Floats, method: str, figures: Columns
+) -> Columns:
+    """A whole curve in the standard order, from whichever figures a method could give."""
+    size = len(capacities)
+    curve: Columns = {name: np.full(size, np.nan) for name in CURVE_COLUMNS}
+    curve["capacity"] = capacities.astype(np.int64 if policy == "count" else np.float64)
+    curve["method"] = np.array([method], dtype=object).repeat(size)
+    curve["extrapolated"] = np.zeros(size, dtype=bool)
+    if policy == "count":
+        curve["waiting_places"] = np.maximum(curve["capacity"] - servers, 0)
+    else:
+        for name in ("work_loss", "idle", "mean_work", "busy_period_mean"):
+            curve[name] = np.full(size, np.nan)
+    return curve | figures
+
+
+def known(value: float | Floats) -> float | None:
+    """A scalar as a plain float, or `None` where it is not finite."""
+    return float(value) if math.isfinite(value) else None
+
+
+def _rows(columns: Columns) -> list[dict[str, Any]]:
+    lists = [
+        [_plain(value) for value in values]
+        if values.dtype == object
+        else np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()
+        for values in columns.values()
+    ]
+    return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, tuple | np.ndarray):
+        return [_plain(item) for item in value]
+    return known(value) if isinstance(value, float) else value

@@ -1,0 +1,1 @@
+"""A trace of samples of a queue-length gauge."""

@@ -1,0 +1,67 @@
+"""Reads a gauge and its counters through uneven sampling, gaps and restarts."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bufferscope.numerics.arrays import Bools, Floats, no_floats
+
+COUNTERS = ("offered", "dropped")
+#: An interval this many times as long as both the usual and the nearby ones is a gap.
+_GAP = 5
+_REMEMBERED = 64
+_NEARBY = np.arange(-3, 4)
+
+
+@dataclass
+class Gauge:
+    """A depth holds until the next sample. That is exact for a log of every change, and has no
+    bias for samples that are timed without regard to the queue.
+    """
+
+    #: The latest samples.
+    times: Floats = field(default_factory=no_floats)
+    depths: Floats = field(default_factory=no_floats)
+
+    def read(self, time: Floats, depth: Floats) -> tuple[Floats, Floats, Floats]:
+        """For the interval that each sample ends: its depth, its length, and how much counts."""
+        count, first = len(time), not len(self.times)
+        times = np.append(time[0] if first else self.times, time)
+        depths = np.append(depth[0] if first else self.depths, depth)
+        self.times, self.depths = times[-_REMEMBERED:].copy(), depths[-_REMEMBERED:].copy()
+        lengths = np.diff(times)
+        counted = lengths.copy()
+        # In a log of every change a long interval is a quiet queue, and not a gap.
+        if lengths.any() and np.mean(np.abs(np.diff(depths)) == 1) < 0.95:
+            usual = np.quantile(lengths[lengths > 0], 0.9, method="lower")
+            long = np.flatnonzero(lengths > _GAP * usual)
+            around = np.pad(lengths, _NEARBY[-1])[long[:, None] + _NEARBY + _NEARBY[-1]]
+            counted[long[lengths[long] > _GAP * np.median(around, axis=1)]] = usual
+        return depths[-count - 1 : -1], lengths[-count:], counted[-count:]
+
+
+@dataclass
+class Counter:
+    """A running count that starts again from 0 when its process does."""
+
+    value: float | None = None
+    time: float = 0.0
+
+    def read(self, time: Floats, values: Floats, restarts: Bools) -> tuple[Floats, Floats]:
+        """How much it rose at each sample and in what time; both 0 where it is missing.
+
+        Its own falls are added to `restarts`, since counters of one process restart together.
+        """
+        rises, spans = np.zeros((2, len(time)))
+        rows = np.flatnonzero(~np.isnan(values))
+        if len(rows):
+            if self.value is None:
+                self.value, self.time = float(values[rows[0]]), float(time[rows[0]])
+                rows = rows[1:]
+            rise = np.diff(values[rows], prepend=self.value)
+            restarts[rows] |= rise < 0
+            rises[rows] = np.where(restarts[rows], values[rows], rise)
+            spans[rows] = np.diff(time[rows], prepend=self.time)
+        if len(rows):
+            self.value, self.time = float(values[rows[-1]]), float(time[rows[-1]])
+        return rises, spans

@@ -1,0 +1,1 @@
+"""A trace with a record for each job."""

@@ -1,0 +1,113 @@
+"""All the replays that the questions in the settings call for."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bufferscope.core.grid import Grid, count_grid
+from bufferscope.core.policy import COUNT, OVERFLOW, POLICIES
+from bufferscope.core.settings import Settings
+from bufferscope.numerics.arrays import Floats, accumulated
+from bufferscope.numerics.tally import Tally
+from bufferscope.path.observed import Followed, ObservedQueue
+from bufferscope.path.queue import Queue
+from bufferscope.replay.dam import Dam
+from bufferscope.replay.distributions import tally_distributions
+from bufferscope.replay.more_servers import MoreServers
+from bufferscope.replay.shadows import Shadows
+
+_ENOUGH_STRAINED = 300
+
+
+def path_capacities(settings: Settings, grid: Grid, servers: int) -> Floats:
+    """The capacities at which the relation is read. In a what-if it serves only the audit."""
+    if not settings.what_if:
+        return grid.capacities
+    return count_grid(servers, None).probes if settings.policy == COUNT.name else grid.probes
+
+
+@dataclass
+class ShadowSets:
+    #: The answer: every capacity, with the traffic and servers asked about.
+    shadows: Shadows
+    #: In a what-if, a few capacities as observed, to hold the relation against.
+    as_observed: Shadows
+    #: A few capacities with longer draws for the lost jobs, to see how much the draws matter.
+    strained: Shadows
+    dam: Dam = field(default_factory=Dam)
+    more_servers: MoreServers = field(default_factory=MoreServers)
+    #: The jobs that the smallest capacity has lost since the servers last changed.
+    most_lost: float = 0.0
+    #: Jobs whose service time was drawn, and those of them that `strained` has seen.
+    drawn: int = 0
+    drawn_strained: int = 0
+
+    @staticmethod
+    def of(settings: Settings, observed: ObservedQueue) -> "ShadowSets":
+        def shadows(name: str) -> Shadows:
+            return Shadows(settings.policy, 1, name, Queue(observed.path.keep))
+
+        replays = ShadowSets(shadows("shadow"), shadows("as_observed"), shadows("strained"))
+        replays.restart(settings, observed.servers)
+        return replays
+
+    def restart(self, settings: Settings, servers: int) -> None:
+        self.shadows.restart(settings.with_servers or servers)
+        self.strained.restart(settings.with_servers or servers)
+        self.as_observed.restart(servers)
+        self.more_servers, self.most_lost = MoreServers(), 0.0
+
+    def tally(
+        self,
+        settings: Settings,
+        observed: ObservedQueue,
+        followed: Followed,
+        grid: Grid,
+        deadline: float,
+    ) -> Tally:
+        arrival, service = followed.jobs.arrival, followed.service
+        speed = observed.work_speed(settings.policy)
+        limits, tally = (
+            grid.capacities / speed,
+            Tally(sums={"replayed_work": np.array(service.sum())}),
+        )
+        walked = None
+        if settings.what_if:
+            probes = path_capacities(settings, grid, observed.servers) / speed
+            tally |= Tally(blocks=self.as_observed.tally(arrival, service, probes).blocks)
+            arrival = arrival / settings.traffic_factor
+        elif observed.never_limited:
+            walked = (observed.path, followed.walk)
+        if settings.distributions:
+            tally |= tally_distributions(self.shadows, arrival, service, limits)
+        unbounded_before = Queue(**vars(self.shadows.unbounded))
+        tally |= self.shadows.tally(arrival, service, limits, deadline, walked)
+        lost = accumulated(tally.total("shadow_lost"), len(limits))
+        self.most_lost += lost[0]
+        drawn = 0 if followed.drawn is None else int(followed.drawn.sum())
+        self.drawn += drawn
+        # A long trace needs only a sample of its draws strained, but a window needs its own.
+        due = settings.window or self.drawn_strained < max(_ENOUGH_STRAINED, self.drawn / 8)
+        if due and (drawn or self.strained.running):
+            self.drawn_strained += drawn
+            if not self.strained.running:
+                self.strained.unbounded = unbounded_before
+            longer = service
+            if followed.drawn is not None:
+                longer = service * np.where(followed.drawn, observed.service_draws.strain, 1)
+            strained = self.strained.tally(arrival, longer, grid.probes / speed)
+            extra = accumulated(strained.total("strained_lost"), len(grid.probes))
+            extra -= lost[grid.rows_of(grid.probes)]
+            tally |= Tally(sums={"strained_extra": extra, "strained": np.array(float(drawn))})
+        else:
+            self.strained.restart(self.strained.servers)
+        if settings.policy == OVERFLOW.name:
+            lost_work = self.dam.lost_work(arrival, service, limits)
+            tally |= Tally(
+                sums={"dam_lost_work": np.trim_zeros(np.diff(lost_work, prepend=0), "b")}
+            )
+        if settings.max_wait is not None and not POLICIES[settings.policy].limits_work:
+            tally |= self.more_servers.tally(
+                arrival, service, self.shadows.servers, settings.max_wait
+            )
+        return tally

@@ -1,0 +1,29 @@
+"""What the observer needs from the estimator of one kind of trace."""
+
+from typing import Protocol
+
+from bufferscope.core.estimate import Estimate
+from bufferscope.core.settings import Settings
+from bufferscope.numerics.arrays import Columns
+from bufferscope.numerics.tally import Tally
+
+
+class Model(Protocol):
+    """A dataclass that `state` can save, and that holds only what one chunk hands to the next.
+
+    The observer cuts the trace into chunks at places that do not depend on the user's batches,
+    keeps the window of tallies, and adds the advice. To estimate, it runs the records that are
+    not yet in a chunk through a deep copy of the model.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        """Raises `InputError` for settings that this kind of trace cannot answer."""
+
+    def tally(self, chunk: Columns) -> Tally:
+        """Advance over one or more checked records, in order, with the columns of a `Trace`.
+
+        Instants are float seconds since the first record.
+        """
+
+    def estimate(self, tally: Tally) -> Estimate:
+        """The figures for the window that `tally` sums up, whose counters span the whole trace."""

@@ -1,0 +1,1 @@
+"""No trace, but a model that the user states."""

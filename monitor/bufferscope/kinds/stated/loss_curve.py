@@ -1,0 +1,229 @@
+"""From a stated model to an estimate of the same shape as a trace's."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bufferscope.advice.choice import advise
+from bufferscope.core import wording
+from bufferscope.core.errors import InputError
+from bufferscope.core.estimate import Audit, Estimate, Observed, known, make_curve
+from bufferscope.core.grid import count_grid, workload_grid
+from bufferscope.core.settings import Settings
+from bufferscope.numerics.arrays import Columns, Floats
+from bufferscope.solver import unbounded
+from bufferscope.solver.accuracy import PRECISE
+from bufferscope.solver.curves import model_figures
+from bufferscope.solver.model import Model, checked_number
+
+#: The default capacities end where the loss has become this small, or has stopped falling.
+_RAREST_SHOWN = 1e-12
+_FEWEST_SHOWN = 32
+
+
+@dataclass(frozen=True)
+class Extras:
+    """Columns that only a model gives. Levels are in the units of the capacities."""
+
+    excursions: bool = False
+    discount: float | None = None
+    exit_start: float | None = None
+    exit_floor: float = 0.0
+    unbounded: bool = False
+
+    def __post_init__(self) -> None:
+        if self.discount is not None:
+            checked_number("discount", self.discount)
+        if self.exit_start is not None:
+            check_exit(self.exit_start, self.exit_floor)
+        elif self.exit_floor:
+            raise InputError("an exit floor needs an exit start: the level that the path starts at")
+
+    @property
+    def of_excursions(self) -> bool:
+        return self.excursions or self.discount is not None or self.exit_start is not None
+
+
+def check_exit(start: float, floor: float) -> None:
+    if checked_number("exit floor", floor, or_zero=True) >= checked_number("exit start", start):
+        raise InputError(f"the exit start, {start:g}, must be above the floor, {floor:g}")
+
+
+def check_excursions(model: Model, policy: str) -> None:
+    if policy == "count" or model.servers > 1:
+        raise InputError(
+            "excursions are those of one server's workload: "
+            "use one server, and policy wait, overflow or fit"
+        )
+
+
+def model_estimate(model: Model, settings: Settings, extras: Extras) -> Estimate:
+    if extras.of_excursions:
+        check_excursions(model, settings.policy)
+    # Overflows and NaNs mark what is out of reach, and end up as unknown figures.
+    with np.errstate(all="ignore"):
+        estimate = _StatedQueue(model, settings, extras).estimate()
+    return replace(estimate, advice=advise(estimate, settings))
+
+
+@dataclass
+class _StatedQueue:
+    model: Model
+    settings: Settings
+    extras: Extras
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def unit(self) -> str:
+        model, policy = self.model, self.settings.policy
+        if policy == "count":
+            return "jobs"
+        speed = model.first_speed / model.work_unit(policy)
+        return "seconds" if math.isclose(speed, 1, rel_tol=1e-6) else "size"
+
+    def estimate(self) -> Estimate:
+        model, settings = self.model, self.settings
+        self._note_the_model()
+        capacities, ladder = self._capacities()
+        figures = model_figures(
+            model,
+            settings.policy,
+            capacities,
+            PRECISE,
+            deadline=settings.deadline,
+            distributions=settings.distributions,
+        )
+        if settings.capacities is None:
+            shown = self._useful_rows(capacities, figures)
+            capacities = capacities[shown]
+            figures = {name: values[shown] for name, values in figures.items()}
+        figures |= {"loss_low": figures["loss"].copy(), "loss_high": figures["loss"].copy()}
+        figures |= self._extra_figures(capacities)
+        if "mean_work" in figures:
+            figures["mean_work"] /= model.work_unit(settings.policy)
+        self._note_the_unknown(capacities, figures)
+        observed = self._unbounded()
+        return Estimate(
+            settings.policy,
+            model.servers,
+            make_curve(settings.policy, model.servers, capacities, "solver", figures),
+            observed,
+            Audit(reasons=tuple(self.notes)),
+            unit=self.unit,
+            kind="model",
+            ladder=ladder[np.isin(ladder, capacities)],
+        )
+
+    def _capacities(self) -> tuple[Floats, Floats]:
+        model, settings = self.model, self.settings
+        asked = settings.capacities or ((model.limit.mean,) if model.limit else None)
+        if asked:
+            return np.array(asked), np.array(asked)
+        if settings.policy == "count":
+            grid = count_grid(model.servers, None)
+            return grid.capacities, grid.ladder
+        grid = workload_grid(model.jump.mean / model.work_unit(settings.policy), self.unit, None)
+        least = grid.probes[0] / 10
+        return grid.capacities[grid.capacities >= least], grid.ladder[grid.ladder >= least]
+
+    def _useful_rows(self, capacities: Floats, figures: Columns) -> slice:
+        """From where a job is admitted to where the loss stops changing or any target is met."""
+        settings, loss = self.settings, figures["loss"]
+        solved = int(np.flatnonzero(np.isfinite(loss)).max(initial=0)) + 1
+        floor = loss[solved - 1]
+        rarest = min(_RAREST_SHOWN, (settings.max_loss or 1) / 10)
+        falling = np.flatnonzero(np.abs(loss - floor) > max(rarest, 1e-6 * floor))
+        enough = capacities[min(falling.max(initial=0) + 1, len(loss) - 1)]
+        rows = int(np.searchsorted(capacities, enough * (1 if floor < rarest else 2), "right"))
+        first = int(np.argmax(figures["throughput"] > 0))
+        return slice(first, min(max(rows, first + _FEWEST_SHOWN), solved))
+
+    def _extra_figures(self, capacities: Floats) -> Columns:
+        model, extras, policy = self.model, self.extras, self.settings.policy
+        unit, figures = model.work_unit(policy), {}
+        limits = capacities * unit
+        if extras.unbounded:
+            figures["unbounded_tail"] = unbounded.tail(model, limits, in_jobs=policy == "count")
+        if not extras.of_excursions:
+            return figures
+        from bufferscope.solver.workloads import excursions
+
+        if extras.excursions or extras.discount is not None:
+            busy = excursions.busy_periods(model, policy, limits, extras.discount)
+        if extras.excursions:
+            figures["maximum_exceeds"] = excursions.maximum_above(model, limits)
+            figures["busy_period_square"] = busy["second_moment"]
+            figures |= {} if model.limit else {"recovery_mean": busy["full"]}
+        if extras.discount is not None:
+            figures["busy_period_transform"] = busy["transform"]
+        if extras.discount is not None and not model.limit:
+            after = excursions.recoveries(model, policy, limits, extras.discount)
+            figures |= {"recovery_idle": after["idle"], "recovery_work": after["mean_work"] / unit}
+            if self.settings.distributions:
+                figures["recovery_distribution"] = after["distribution"]
+        if extras.exit_start is not None:
+            start, floor = extras.exit_start * unit, extras.exit_floor * unit
+            figures["exit_above"] = excursions.exit_above(model, start, floor, limits)
+        return figures
+
+    def _unbounded(self) -> Observed:
+        """What a trace would show of this traffic with no limit."""
+        model = self.model
+        if (why := unbounded.unstable(model)) is not None:
+            self.notes.append(f"with no limit {why}")
+        figures = unbounded.figures(model, self.settings.policy)
+        if math.isinf(figures["mean_wait"]):
+            self.notes.append(
+                "with no limit the mean wait is infinite, as the service's variance is"
+            )
+        return Observed(
+            servers=model.servers,
+            load=model.load if model.steady else None,
+            arrival_rate=None if callable(model.arrival_rate) else model.arrival_rate_at(0.0),
+            mean_service=None if callable(model.speed) else model.mean_service,
+            mean_wait=known(figures["mean_wait"]),
+            p99_wait=known(figures["p99_wait"]),
+            mean_jobs=known(figures["mean_jobs"]),
+            idle=known(figures["idle"]),
+            busy_period_mean=known(figures["busy_period_mean"]),
+        )
+
+    def _note_the_model(self) -> None:
+        model = self.model
+        if callable(model.arrival_rate):
+            self.notes.append("the arrival rate depends on the workload")
+        if callable(model.speed):
+            self.notes.append(
+                "the speed depends on the workload, so a job's wait depends on later jobs and is "
+                "not given; a capacity is an amount of work"
+            )
+        if callable(model.joining) or model.joining != 1:
+            self.notes.append("the loss includes the jobs that choose not to join")
+        if model.limit:
+            self.notes.append("each job draws its own limit, and a capacity is the mean of those")
+
+    def _note_the_unknown(self, capacities: Floats, figures: Columns) -> None:
+        if np.isinf(figures.get("busy_period_square", 0)).any():
+            self.notes.append("a null busy_period_square is infinite, or past 1e308")
+        if (shut := figures["throughput"] == 0).any():
+            self.notes.append("a limit that no job fits has no waits and no busy periods")
+        explained = ["unbounded_tail"] if unbounded.unstable(self.model) else []
+        if callable(self.model.speed):
+            explained += ["mean_wait", "p99_wait", "mean_jobs", "on_time"]
+        unknown = {
+            name: np.isnan(values) & ~shut
+            for name, values in figures.items()
+            if values.dtype != object and name not in explained
+        }
+        if not (names := [name for name, rows in unknown.items() if rows.any()]):
+            return
+        rows = np.any(list(unknown.values()), axis=0)
+        first = wording.limit(
+            capacities[rows][0], self.settings.policy, self.unit, self.model.servers
+        )
+        what = "some figures are" if "loss" in names else f"{', '.join(names)}:"
+        self.notes.append(
+            f"{what} unknown at {rows.sum():,} of the capacities, the first being {first}: there "
+            "the figure is too large to hold, or the solver's finest grid is too coarse"
+        )

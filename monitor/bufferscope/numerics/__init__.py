@@ -1,0 +1,1 @@
+"""Arrays, compiling, histograms, intervals, tallies and saving. Knows nothing of queues."""

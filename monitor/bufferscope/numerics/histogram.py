@@ -1,0 +1,84 @@
+"""Histograms of durations on one fixed logarithmic scale, for quantiles within 2%.
+
+A value's bin is the leading bits of its float: 32 bins for each doubling. A bin is at most 1/32
+of its lower edge wide, so its middle is within 1.6% of every value in it.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bufferscope.numerics.arrays import Floats, Ints
+from bufferscope.numerics.compiled import compiled
+
+_DROPPED_BITS = 47
+BINS_PER_DOUBLING = 32
+
+
+@compiled
+def bin_of(value: float) -> int:
+    """The bin of a value that is not negative."""
+    return np.float64(value).view(np.int64) >> _DROPPED_BITS  # type: ignore[return-value]
+
+
+@compiled
+def edge_of(bin: int) -> float:
+    """The smallest value in a bin."""
+    return np.int64(bin << _DROPPED_BITS).view(np.float64)
+
+
+def bins_of(values: Floats) -> Ints:
+    return np.ascontiguousarray(values).view(np.int64) >> _DROPPED_BITS
+
+
+def bin_range(least: float, most: float) -> tuple[int, int]:
+    """The first bin and the number of bins that span two positive values."""
+    first, last = bins_of(np.array([least, max(least, most)]))
+    return int(first), int(last - first) + 1
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """Rows of counts over the same bins; column 0 is bin `first`.
+
+    Zeros have no bin: they are what is left of a total that is kept elsewhere.
+    """
+
+    first: int
+    counts: NDArray[Any]
+
+    def __add__(self, other: "Histogram") -> "Histogram":
+        parts = [part for part in (self, other) if part.counts.size]
+        if len(parts) < 2:
+            return parts[0] if parts else self
+        first = min(part.first for part in parts)
+        last = max(part.first + part.counts.shape[1] for part in parts)
+        counts = np.zeros((max(len(part.counts) for part in parts), last - first))
+        for part in parts:
+            rows, width = part.counts.shape
+            counts[:rows, part.first - first : part.first - first + width] += part.counts
+        return Histogram(first, counts)
+
+    def middles(self) -> Floats:
+        bins = self.first + np.arange(self.counts.shape[1], dtype=np.int64)
+        return ((bins << _DROPPED_BITS) | (1 << (_DROPPED_BITS - 1))).view(np.float64)
+
+    def quantiles(self, share: float, totals: Floats) -> Floats:
+        """For each k, the quantile of rows 0 to k together, which hold `totals[k]` values.
+
+        >>> first, _ = bin_range(1.0, 1.0)
+        >>> Histogram(first, np.array([[1.0], [9.0]])).quantiles(0.9, np.array([20, 20])).round(1)
+        array([0., 1.])
+        """
+        result = np.where(totals > 0, 0.0, np.nan)
+        rows = min(len(self.counts), len(totals))
+        if not self.counts.size or not rows:
+            return result
+        above = np.cumsum(self.counts[:rows, ::-1], axis=1, dtype=np.float64).cumsum(axis=0)
+        allowed = totals - np.ceil(share * totals - 1e-9)
+        top_down = np.append(self.middles()[::-1], 0.0)
+        result[:rows] += top_down[(above <= allowed[:rows, None]).sum(axis=1)]
+        result[rows:] += top_down[np.searchsorted(above[-1], allowed[rows:], side="right")]
+        return result

@@ -1,0 +1,171 @@
+"""The limit that a log's losses show, which may change along the way."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from bufferscope.core.policy import COUNT, FIT, OVERFLOW, POLICIES, WAIT
+from bufferscope.numerics.arrays import Bools, Floats, Ints, no_floats
+from bufferscope.path.queue import Walk, needs
+
+#: The limit in force is the middle one of what this many losses in a row met.
+_SMOOTHING = 9
+_VOTING = 31
+#: The rules are told apart on this many jobs of a chunk, around its last loss.
+_JUDGED = 16384
+_REMEMBERED = 63
+
+
+@dataclass
+class Limit:
+    #: The rule that best tells the lost jobs from the others, and its limit in jobs or seconds.
+    policy: str | None = None
+    value: float = math.inf
+    #: Jobs that each rule's best limit gets wrong.
+    mistakes: dict[str, float] = field(default_factory=dict)
+    #: What the latest losses met: jobs present, or seconds until timing out.
+    recent: Floats = field(default_factory=no_floats)
+    #: For each of those, the jobs that left in the same tick, and so may have been present too.
+    doubtful: Floats = field(default_factory=no_floats)
+
+    def learn(
+        self,
+        walk: Walk,
+        arrival: Floats,
+        demand: Floats,
+        timeouts: Floats,
+        policies: list[str],
+        tick: float,
+    ) -> Floats | float:
+        """The limit that each job met. `timeouts` is NaN except for how long such jobs waited."""
+        if walk.lost.any():
+            self._choose(walk, arrival, demand, timeouts, policies)
+        if self.policy is None:
+            return math.inf
+        if self.policy == COUNT.name:
+            dropped = walk.lost & np.isnan(timeouts)
+            tied = _tied_departures(walk, arrival, np.flatnonzero(dropped)[-_REMEMBERED:], tick)
+            self.doubtful = np.append(self.doubtful, tied)[-_REMEMBERED:]
+            return self._count_limits(walk.found, dropped, tick)
+        if self.policy == WAIT.name and (timeouts > 0).any():
+            self.recent = np.append(self.recent, timeouts[timeouts > 0])[-_REMEMBERED:]
+            middle = float(np.median(self.recent))
+            slack = max(2 * tick, float(np.median(np.abs(self.recent - middle))), middle * 1e-6)
+            slack = min(slack, max(middle / 20, tick))
+            self.value = roundest(middle - slack, middle + slack)
+        elif walk.lost.any():
+            need = needs(POLICIES[self.policy], walk, arrival, demand)
+            wrong, low, high = _best_threshold(need, walk.lost)
+            # Rounded times blur the limit, which is no reason to move it from chunk to chunk.
+            slack = tick / 2 + 1e-9 * high
+            clearly = np.abs(need - self.value) > 2 * slack
+            if np.count_nonzero(clearly & ((need > self.value) != walk.lost)) > wrong:
+                self.value = roundest(max(low - slack, 0), high + slack)
+        return self.value
+
+    def take_cuts(self, stays: Floats, tick: float) -> None:
+        """A job that a dam cut stays for as long as the limit, or longer behind a vacation."""
+        stay = float(np.quantile(stays, 0.1))
+        slack = max(2 * tick, stay * 1e-6)
+        self.policy = OVERFLOW.name
+        if not abs(stay - self.value) <= slack:
+            self.value = roundest(stay - slack, stay + slack)
+
+    def _choose(
+        self, walk: Walk, arrival: Floats, demand: Floats, timeouts: Floats, policies: list[str]
+    ) -> None:
+        timed_out = int(np.count_nonzero(~np.isnan(timeouts)))
+        dropped = int(np.count_nonzero(walk.lost)) - timed_out
+        stop = int(np.flatnonzero(walk.lost)[-1]) + _JUDGED // 8
+        latest = slice(max(stop - _JUDGED, 0), stop)
+        for name in policies:
+            if timed_out:
+                wrong = dropped if name == WAIT.name else timed_out + dropped * (name == FIT.name)
+            elif name == COUNT.name and _steady(walk.found[walk.lost]) >= 0.8:
+                wrong = 0
+            else:
+                need = needs(POLICIES[name], walk, arrival, demand)
+                wrong = _best_threshold(need[latest], walk.lost[latest])[0]
+                # Limits on the count are by far the most common, so another must explain more.
+                wrong = wrong if name == COUNT.name else 2 * wrong + 1
+            self.mistakes[name] = self.mistakes.get(name, 0.0) + wrong
+        best = min(policies, key=self.mistakes.__getitem__)
+        if best != self.policy:
+            self.policy, self.value = best, math.inf
+            self.recent = self.doubtful = no_floats()
+
+    def _count_limits(self, found: Ints, lost: Bools, tick: float) -> Floats:
+        at_loss = no_floats()
+        if lost.any():
+            met = np.append(self.recent, found[lost].astype(np.float64))
+            windows = sliding_window_view(np.pad(met, _SMOOTHING // 2, "edge"), _SMOOTHING)
+            at_loss = np.sort(windows[len(self.recent) :], axis=1)[:, _SMOOTHING // 2]
+            self.recent = met[-_REMEMBERED:]
+        # Each stretch ends with a loss. It keeps the limit before it, unless it shows a higher one.
+        stretch: Ints = np.cumsum(lost) - lost
+        highest = np.zeros(len(at_loss) + 1)
+        np.maximum.at(highest, stretch, np.where(lost, 0.0, found + 1.0))
+        before, after = np.append(self.value, at_loss), np.append(at_loss, np.inf)
+        blur = self._blur() if tick else 0
+        limits = np.where(highest <= after + blur, after, np.inf)
+        limits = np.where(highest <= before + blur, before, limits)
+        self.value = float(limits[-1])
+        if blur and math.isfinite(self.value):
+            self.value = self._likeliest()
+        result = limits[stretch]
+        result[lost] = at_loss
+        self.value = max(self.value, 1.0)
+        return result
+
+    def _blur(self) -> float:
+        """By how many jobs rounded times can put a level out."""
+        if not len(self.recent):
+            return 1
+        steps = np.abs(np.diff(self.recent, prepend=self.recent[:1]))
+        return 1 + 2 * math.ceil(max(np.median(steps), np.median(self.doubtful)))
+
+    def _likeliest(self) -> float:
+        """The limit that the most of the latest losses are consistent with."""
+        least = self.recent[-_VOTING:]
+        most = least + self.doubtful[-_VOTING:]
+        limits = np.unique(np.append(least, most))
+        votes = ((least <= limits[:, None]) & (limits[:, None] <= most)).sum(axis=1)
+        return float(limits[votes.argmax()])
+
+
+def _tied_departures(walk: Walk, arrival: Floats, jobs: Ints, tick: float) -> Floats:
+    if not tick or not len(jobs):
+        return np.zeros(len(jobs))
+    ends = (arrival + walk.wait + walk.service)[walk.admitted]
+    ends = np.sort(ends[ends > arrival[jobs[0]] - tick])
+    before, after = (np.searchsorted(ends, arrival[jobs] + side * tick) for side in (-0.5, 1e-3))
+    return (after - before).astype(np.float64)
+
+
+def roundest(low: float, high: float) -> float:
+    """The number with the fewest digits from `low` up to `high`.
+
+    >>> roundest(0.097, 0.101), roundest(0.2493, 0.2512)
+    (0.1, 0.25)
+    """
+    middle = (low + high) / 2
+    tries = (float(f"{middle:.{digits}g}") for digits in range(1, 16))
+    return next((value for value in tries if low <= value <= high), middle)
+
+
+def _steady(found: Ints) -> float:
+    """The share of losses that met the same count as the loss before, if there are enough."""
+    return float(np.mean(np.diff(found) == 0)) if len(found) >= 10 else 0.0
+
+
+def _best_threshold(need: Floats | Ints, lost: Bools) -> tuple[int, float, float]:
+    """The fewest jobs that a limit on `need` gets wrong, and the range of such a limit."""
+    refused, served = np.sort(need[lost]), np.sort(need[~lost])
+    # Try a limit just below each lost job's need.
+    served_below = np.searchsorted(served, refused)
+    wrong = np.searchsorted(refused, refused) + len(served) - served_below
+    best = int(wrong.argmin())
+    low = served[served_below[best] - 1] if served_below[best] else 0.0
+    return int(wrong[best]), max(float(low), 0.0), max(float(refused[best]), 0.0)

@@ -1,0 +1,235 @@
+"""The observed queue: followed as the log tells it, or made from the offered jobs."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bufferscope.core.policy import COUNT, FIT, OVERFLOW, POLICIES, WAIT
+from bufferscope.core.settings import Settings
+from bufferscope.numerics.arrays import Bools, Floats
+from bufferscope.numerics.tally import Tally
+from bufferscope.path.draws import Draws
+from bufferscope.path.durations import Durations
+from bufferscope.path.evidence import logged_sums
+from bufferscope.path.inference.clock import resolution
+from bufferscope.path.inference.limit import Limit
+from bufferscope.path.inference.server_count import ENOUGH_WAITS, ServerCount
+from bufferscope.path.jobs import ObservedJobs
+from bufferscope.path.queue import REFUSE, Queue, Walk
+from bufferscope.path.sums import by_block
+
+
+@dataclass(frozen=True)
+class Followed:
+    """One chunk of the observed queue."""
+
+    jobs: ObservedJobs
+    walk: Walk
+    #: The service time that a shadow queue gives each job, and where that had to be drawn.
+    service: Floats
+    drawn: Bools | None
+    #: The limit that the jobs met, in jobs or seconds.
+    limits: Floats | float
+    tally: Tally
+
+
+@dataclass
+class ObservedQueue:
+    path: Queue
+    #: A replay at the observed limit, to hold against the log.
+    twin: Queue
+    service_draws: Draws
+    size_draws: Draws
+    servers: int = 1
+    #: The rule of the observed limit, and the limit in jobs or seconds.
+    policy: str = COUNT.name
+    limit: float = math.inf
+    #: Size units served a second; `None` if jobs have no sizes.
+    speed: float | None = None
+    #: The coarsest tick that every arrival so far is a multiple of.
+    tick: float = math.inf
+    #: What the trace shows: `offered` traffic, `outcomes` too, job `ends`, or `starts` and ends.
+    shows: str = "offered"
+    #: Whether the path so far is that of the unbounded replay, which then need not walk it again.
+    never_limited: bool = True
+    server_count: ServerCount = field(default_factory=ServerCount)
+    limit_seen: Limit = field(default_factory=Limit)
+
+    def count_servers(self, jobs: Durations, settings: Settings) -> int:
+        """Take a chunk's evidence, and say how many servers it shows."""
+        if self.tick:
+            self.tick = min(self.tick, resolution(jobs.arrival))
+        if not jobs.logged:
+            return settings.servers or self.servers
+        served = ~jobs.lost
+        known = served & ~np.isnan(jobs.service + (np.nan if jobs.wait is None else jobs.wait))
+        count = self.server_count
+        if jobs.wait is not None and known.any():
+            self.shows = "starts"
+            times = (jobs.arrival[known], jobs.wait[known], jobs.service[known])
+            votes = count.learn_starts(*times, self._tick, any_lost=not served.all())
+            if settings.window and votes.max(initial=0) >= max(ENOUGH_WAITS, 0.6 * votes.sum()):
+                count.votes = votes
+        elif jobs.end is not None and self.shows != "starts":
+            self.shows = "ends"
+            ended = served & ~np.isnan(jobs.end)
+            count.learn_ends(jobs.arrival[ended], jobs.end[ended], self._tick)
+        elif self.shows == "offered":
+            self.shows = "outcomes"
+        one_server = POLICIES[settings.observed_policy or settings.policy].limits_work
+        one_server |= POLICIES[settings.policy].limits_work and not settings.with_servers
+        return settings.servers or (1 if one_server else count.servers)
+
+    def follow(self, jobs: Durations, settings: Settings) -> Followed:
+        if self.speed is None and jobs.size is not None:
+            self.speed = settings.rate or _mean_speed(jobs.size, self.services(jobs))
+        self.policy = settings.observed_policy or self.limit_seen.policy or settings.policy
+        if jobs.logged:
+            self.never_limited = False
+            return self._logged(jobs, settings)
+        service = self._replayed(jobs.service, jobs.size, settings)
+        limits = self._stated_limits(jobs, settings)
+        walk = self.path.walk(jobs.arrival, service, self.servers, POLICIES[self.policy], limits)
+        self.never_limited &= not walk.lost.any()
+        observed = self._observed(jobs, walk, walk.lost, service, jobs.size)
+        return Followed(observed, walk, service, None, limits, Tally())
+
+    def services(self, jobs: Durations) -> Floats:
+        """The service times, worked out where the log has only ends. Changes nothing."""
+        if jobs.end is None:
+            return jobs.service
+        walk = self._walk_log(Queue(**vars(self.path)), jobs)
+        return np.where(walk.admitted, walk.service.clip(0), jobs.service)
+
+    def work_speed(self, policy: str) -> float:
+        """What a limit under this policy is divided by to give jobs or seconds."""
+        return (self.speed or 1.0) if POLICIES[policy].limits_work else 1.0
+
+    def unit(self, policy: str) -> str:
+        if policy == COUNT.name:
+            return "jobs"
+        return "size" if POLICIES[policy].limits_work and self.speed else "seconds"
+
+    @property
+    def capacity(self) -> float:
+        """The limit in its policy's own unit."""
+        return float(f"{self.limit * self.work_speed(self.policy):.12g}")
+
+    @property
+    def _tick(self) -> float:
+        return self.tick if math.isfinite(self.tick) else 0.0
+
+    def _walk_log(self, queue: Queue, jobs: Durations) -> Walk:
+        limits = np.where(jobs.lost, REFUSE, np.inf)
+        return queue.walk(
+            jobs.arrival, jobs.service, self.servers, COUNT, limits, jobs.wait, jobs.end
+        )
+
+    def _logged(self, jobs: Durations, settings: Settings) -> Followed:
+        cut = np.zeros(len(jobs.arrival), dtype=bool)
+        told = jobs
+        if OVERFLOW.name in (self.policy, settings.policy) and jobs.cut_wait is not None:
+            assert jobs.wait is not None
+            assert jobs.dropped is not None
+            # The path holds the part that was let in, which lasts until the logged end.
+            cut = ~np.isnan(jobs.cut_wait)
+            told = replace(
+                jobs,
+                service=np.where(cut, np.nan, jobs.service),
+                wait=np.where(cut, jobs.cut_wait, jobs.wait),
+                dropped=jobs.dropped & ~cut,
+            )
+        walk = self._walk_log(self.path, told)
+        tally = logged_sums(told, walk, self.servers, self._tick)
+        np.maximum(walk.service, 0, out=walk.service)
+        demand, size = np.where(walk.admitted & ~cut, walk.service, jobs.service), jobs.size
+        if size is not None and self.speed:
+            demand = np.where(np.isnan(demand), size / self.speed, demand)
+            size = self.size_draws.filled(np.where(np.isnan(size), demand * self.speed, size))
+        drawn = np.isnan(demand)
+        demand = self.service_draws.filled(demand)
+        service = self._replayed(demand, size, settings)
+
+        lost = walk.lost | cut
+        if cut.any() and settings.capacity is None and jobs.limit is None:
+            self.limit_seen.take_cuts((walk.wait + walk.service)[cut], self._tick)
+        limits = self._limits(jobs, walk, service, settings)
+        # Only a log that marks no losses needs them worked out: waits may hold vacations.
+        if self.policy == OVERFLOW.name and not jobs.lost.any():
+            lost = lost | (walk.wait + service > limits + self._tick + 1e-9)
+        tally |= self._twin(jobs, service, limits)
+        tally |= Tally(sums={"drawn": np.array(drawn.sum(), dtype=np.float64)})
+        observed = self._observed(jobs, walk, lost, demand, size)
+        return Followed(observed, walk, service, drawn if drawn.any() else None, limits, tally)
+
+    def _replayed(self, demand: Floats, size: Floats | None, settings: Settings) -> Floats:
+        """A limit on size units needs a server that does the same number of them each second."""
+        if size is None or not self.speed or not POLICIES[settings.policy].limits_work:
+            return demand
+        return np.where(np.isnan(size), demand, size / self.speed)
+
+    def _stated_limits(self, jobs: Durations, settings: Settings) -> Floats | float:
+        speed = self.work_speed(self.policy)
+        given = math.inf if settings.capacity is None else settings.capacity
+        if jobs.limit is None:
+            self.limit = given / speed
+            return self.limit
+        limits = np.where(np.isnan(jobs.limit), given, jobs.limit) / speed
+        self.limit = float(limits[-1])
+        return limits
+
+    def _limits(
+        self, jobs: Durations, walk: Walk, service: Floats, settings: Settings
+    ) -> Floats | float:
+        if settings.capacity is not None or jobs.limit is not None:
+            return self._stated_limits(jobs, settings)
+        if self.limit_seen.policy == OVERFLOW.name:
+            self.policy, self.limit = OVERFLOW.name, self.limit_seen.value
+            return self.limit
+        policies = [COUNT.name, WAIT.name, *([FIT.name] if self.servers == 1 else [])]
+        timeouts = np.full(len(service), np.nan)
+        if jobs.timed_out is not None:
+            held = np.zeros(len(service)) if jobs.wait is None else np.nan_to_num(jobs.wait)
+            timeouts[jobs.timed_out] = held[jobs.timed_out]
+        choices = [settings.observed_policy] if settings.observed_policy else policies
+        limits = self.limit_seen.learn(walk, jobs.arrival, service, timeouts, choices, self._tick)
+        self.policy, self.limit = self.limit_seen.policy or self.policy, self.limit_seen.value
+        return limits
+
+    def _twin(self, jobs: Durations, service: Floats, limits: Floats | float) -> Tally:
+        # Losses to a second rule, such as timeouts beside a count limit, are taken from the log.
+        other = np.zeros(len(service), dtype=bool)
+        if jobs.timed_out is not None and jobs.dropped is not None and jobs.timed_out.any():
+            other = jobs.dropped if self.policy == WAIT.name else jobs.timed_out
+        held = None if jobs.wait is None else np.where(other, jobs.wait, np.nan)
+        limits = np.where(other, REFUSE, limits)
+        twin = self.twin.walk(
+            jobs.arrival, service, self.servers, POLICIES[self.policy], limits, held
+        )
+        return Tally(
+            blocks={
+                "twin_lost": by_block(twin.lost),
+                "twin_wait": by_block(twin.wait * twin.admitted),
+                "twin_admitted": by_block(twin.admitted),
+            },
+            sums={"other_losses": np.array(other.sum(), dtype=np.float64)},
+        )
+
+    def _observed(
+        self, jobs: Durations, walk: Walk, lost: Bools, demand: Floats, size: Floats | None
+    ) -> ObservedJobs:
+        carried = walk.service
+        if size is not None and self.speed:
+            size = np.where(np.isnan(size), demand * self.speed, size)
+            carried = np.where(lost, walk.service * self.speed, size)
+        size = demand if size is None else size
+        return ObservedJobs(
+            jobs.arrival, walk.admitted, lost, walk.wait, walk.service, demand, size, carried
+        )
+
+
+def _mean_speed(size: Floats, service: Floats) -> float | None:
+    both = ~np.isnan(size + service)
+    work, time = float(size[both].sum()), float(service[both].sum())
+    return work / time if work > 0 and time > 0 else None

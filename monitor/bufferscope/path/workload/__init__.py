@@ -1,0 +1,1 @@
+"""The work present in the observed queue, level by level."""

@@ -1,0 +1,31 @@
+"""What every relation gives back, and where it can be read."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bufferscope.numerics.arrays import Bools, Columns, Floats
+
+
+@dataclass(frozen=True)
+class Relation:
+    """A relation's figures at each capacity. The caller blanks those past the observed limit."""
+
+    #: Curve columns by name; `loss` is always one of them.
+    figures: Columns
+    #: The loss with each block of the tally left out in turn: blocks by capacities.
+    loss_without_block: Floats
+    #: Plain sentences on what the figures assume or leave unknown on this path.
+    reasons: tuple[str, ...] = ()
+
+
+def revisited(count_below: Floats, count: float, capacities: Floats) -> Bools:
+    """Where the path did more than pass below the capacity once, as it first filled."""
+    return (count_below >= count / 10) | (count_below >= 50 + 10 * capacities)
+
+
+def only(readable: Bools, figures: Columns) -> Columns:
+    return {
+        name: np.where(readable, values, np.array(None) if values.dtype == object else np.nan)
+        for name, values in figures.items()
+    }

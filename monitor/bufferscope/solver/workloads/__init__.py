@@ -1,0 +1,1 @@
+"""Limits on the wait or the work, by level crossings."""

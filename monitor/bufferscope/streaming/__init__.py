@@ -1,0 +1,1 @@
+"""Chunks, the window, drift and the time base."""

@@ -1,0 +1,270 @@
+"""Finds lasting changes in the arrival gaps and the service times, and lets bursts pass.
+
+Each series is watched as the logarithms of its block means, which have no unit and light tails.
+A cumulative sum marks where the series left its level (Page, "Continuous inspection schemes").
+Once such an excursion has outlasted the bursts seen so far, ADWIN decides whether it is a change
+(Bifet and Gavaldà, "Learning from time-changing data with adaptive windowing"). ADWIN is built
+afresh from the kept block means for each decision, so the state is plain numbers.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bufferscope.numerics.arrays import Floats, Ints, no_floats
+
+#: Jobs to a block mean. Gaps are the burstier series, and a slow server is the more urgent news.
+_GAP_BLOCK, _SERVICE_BLOCK = 256, 64
+#: Block means needed before a series is judged, and the most that are kept.
+_FEWEST, _MOST = 16, 512
+#: A level that moves by less than this, as a logarithm, has not changed.
+_SMALLEST_SHIFT = 0.1
+#: Jobs that a change must last, unless it is a large one in the service times.
+_LASTING = 4096
+#: A change must last this many times as long as any burst of its size.
+_OUTLAST = 4
+#: The memory of a burst's length halves in this many jobs.
+_BURST_HALF_LIFE = 4e6
+#: In standard deviations of a block mean: the cumulative sum's allowance and largest step, the
+#: fall from its peak that ends an excursion, and the peak that noise alone seldom reaches.
+_SLACK, _CLIP, _FALL, _BURST = 0.5, 4.0, 4.0, 12.0
+_SIZE_CLASSES = 6
+
+
+@dataclass(frozen=True)
+class Drift:
+    #: Jobs of the piece that had been consumed when the change was confirmed.
+    at: int
+    #: About how many of the jobs before that point belong to the new regime.
+    since: int
+
+
+@dataclass
+class _Excursion:
+    """A run of block means to one side of the level."""
+
+    side: int
+    #: Jobs seen when it began.
+    began: int = 0
+    blocks: int = 0
+    total: float = 0.0
+    peak: float = 0.0
+    blocks_to_peak: int = 0
+    next_trial: int = 0
+
+
+@dataclass
+class _Series:
+    block: int
+    #: The fewest jobs in which a change can be confirmed.
+    soonest: int
+    #: A regime that is reversed within this many blocks was a burst after all.
+    brief: int
+    #: A block whose sum is 0, as within a batch of tied arrivals, is pooled with the next.
+    pooled: int = 0
+    #: Jobs seen at the end of the last block.
+    seen: int = 0
+    #: The present regime's logarithms of block means, and how many it has had in all.
+    means: Floats = field(default_factory=lambda: np.zeros(2 * _MOST))
+    kept: int = 0
+    age: int = 0
+    level: float = 0.0
+    spread: float = 0.0
+    next_fit: int = _FEWEST
+    #: The shift that began the present regime.
+    last_shift: float = 0.0
+    #: The longest burst so far, in blocks, for each doubling of the size of its shift.
+    bursts: Floats = field(default_factory=lambda: np.zeros(_SIZE_CLASSES))
+    excursions: list[_Excursion] = field(default_factory=lambda: [_Excursion(1), _Excursion(-1)])
+
+    def learn(self, total: float, seen: int) -> int | None:
+        """Take a block's sum. On a change, give the number of jobs since it began."""
+        self.pooled += 1
+        if not total > 0:
+            return None
+        mean = math.log(total) - math.log(self.pooled)
+        before, self.seen, self.pooled = self.seen, seen, 0
+        if self.kept == len(self.means):
+            self._keep(_MOST)
+        self.means[self.kept] = mean
+        self.kept += 1
+        self.age += 1
+        if self.spread:
+            step = min(max((mean - self.level) / self.spread, -_CLIP), _CLIP)
+            for run in self.excursions:
+                rise = run.side * step - _SLACK
+                if (run.blocks or rise > 0) and self._follow(run, rise, before):
+                    blocks = self._likeliest_length(run)
+                    if self._is_change(blocks):
+                        since = (seen - run.began) * blocks // run.blocks
+                        return since if self._begin_regime(blocks) else None
+        if self.age >= self.next_fit:
+            self._fit()
+        return None
+
+    def restart(self, blocks: int) -> None:
+        """Forget all but the last blocks. The lengths of bursts are remembered."""
+        self._keep(min(blocks, self.kept))
+        self.age, self.spread, self.next_fit, self.last_shift = self.kept, 0.0, _FEWEST, 0.0
+        self.excursions = [_Excursion(1), _Excursion(-1)]
+
+    def _keep(self, blocks: int) -> None:
+        self.means[:blocks] = self.means[self.kept - blocks : self.kept]
+        self.kept = blocks
+
+    def _fit(self) -> None:
+        """Measure the level, leaving out an excursion that may yet prove to be a change."""
+        calm = self.means[: self.kept - max(run.blocks for run in self.excursions)]
+        if self.last_shift and not self.spread:
+            # The change may have been undone before there were enough blocks to follow it.
+            changed = (calm - self.level) / self.last_shift > 0.5
+            if not changed[-4:].any():
+                self._note_burst(self.last_shift, int(changed.sum()))
+        self.level = float(calm.sum()) / len(calm)
+        swings = calm - self.level
+        self.spread = max(math.sqrt((swings * swings).sum() / len(calm)), _SMALLEST_SHIFT / 4)
+        blocks = min(self.age // 4, _MOST // 4)
+        self.next_fit = self.age + blocks
+        self.bursts *= 0.5 ** (blocks * self.block / _BURST_HALF_LIFE)
+
+    def _follow(self, run: _Excursion, rise: float, before: int) -> bool:
+        """Carry an excursion one block on, and say whether it is time to test it."""
+        if not run.blocks:
+            run.began, run.total, run.peak = before, 0.0, 0.0
+            run.next_trial = self.soonest // self.block
+        run.blocks += 1
+        run.total += rise
+        if run.total <= max(run.peak - _FALL, 0) or run.blocks > _MOST - _FEWEST:
+            if run.peak >= _BURST and run.blocks_to_peak < run.blocks:
+                burst = self.means[self.kept - run.blocks :][: run.blocks_to_peak]
+                self._note_burst(float(burst.mean()) - self.level, len(burst))
+            run.blocks = 0
+        elif run.total > run.peak:
+            run.peak, run.blocks_to_peak = run.total, run.blocks
+            if run.peak >= _BURST and run.blocks >= run.next_trial:
+                run.next_trial = run.blocks + 1 + run.blocks // 16
+                return True
+        return False
+
+    def _note_burst(self, shift: float, blocks: int) -> None:
+        # The next burst may well be twice as large.
+        alike = self.bursts[: _size_class(2 * shift) + 1]
+        np.maximum(alike, blocks, out=alike)
+
+    def _likeliest_length(self, run: _Excursion) -> int:
+        """The excursion's length without the noise that happened to lead up to it."""
+        sums = np.cumsum(self.means[self.kept - run.blocks : self.kept][::-1] - self.level)
+        return int(np.argmax(run.side * sums / np.sqrt(np.arange(1, run.blocks + 1)))) + 1
+
+    def _is_change(self, blocks: int) -> bool:
+        earlier, recent = np.split(self.means[: self.kept], [self.kept - blocks])
+        shift = float(recent.mean() - earlier.mean())
+        if abs(shift) < _SMALLEST_SHIFT:
+            return False
+        # A fivefold change needs about 250 jobs, a twofold one 1,250, a small one `_LASTING`.
+        needed = min(600 / shift**2, _LASTING) / self.block
+        outlasting = min(_OUTLAST * self.bursts[_size_class(shift)], _MOST // 2)
+        if blocks < max(needed, outlasting, self.soonest // self.block):
+            return False
+        quarters = _group_means(recent, blocks // 4) - earlier.mean()
+        return bool((quarters / shift > 0.5).all()) and _adwin_cuts(earlier, recent)
+
+    def _begin_regime(self, blocks: int) -> bool:
+        """Start afresh from the last blocks. False if they only undo a brief change."""
+        shift = float(self.means[self.kept - blocks : self.kept].mean()) - self.level
+        lasted = self.age - blocks
+        returned = lasted < self.brief and shift * self.last_shift < 0
+        self.restart(blocks)
+        if returned:
+            self._note_burst(shift, lasted)
+        else:
+            self.last_shift = shift
+        return not returned
+
+
+@dataclass
+class DriftDetector:
+    """Takes consecutive pieces of a trace; where they are cut makes no difference.
+
+    >>> service = np.repeat([0.01, 0.05], 2048)
+    >>> DriftDetector().learn(np.arange(4096) / 10, service)
+    [Drift(at=2304, since=256)]
+    """
+
+    jobs: int = 0
+    #: The arrival that ended the last block of gaps, and the service times since the last block.
+    edge: float = 0.0
+    waiting: Floats = field(default_factory=no_floats)
+    gaps: _Series = field(default_factory=lambda: _Series(_GAP_BLOCK, _LASTING, brief=64))
+    service: _Series = field(default_factory=lambda: _Series(_SERVICE_BLOCK, 256, brief=32))
+
+    def learn(self, arrival: Floats, service: Floats) -> list[Drift]:
+        """The changes confirmed within this piece. `service` is NaN where a job was lost."""
+        if not len(arrival):
+            return []
+        gap_ends, gap_sums = self._gap_blocks(arrival)
+        service_ends, service_sums = self._service_blocks(service)
+        ends = np.concatenate([gap_ends, service_ends])
+        order = np.argsort(ends, kind="stable")
+        sums = np.concatenate([gap_sums, service_sums])[order]
+        pairs = (self.service, self.gaps), (self.gaps, self.service)
+        drifts = []
+        for is_gap, at, total in zip(
+            (order < len(gap_ends)).tolist(), ends[order].tolist(), sums.tolist(), strict=True
+        ):
+            series, other = pairs[is_gap]
+            since = series.learn(total, self.jobs + at)
+            if since is not None:
+                drifts.append(Drift(at, since))
+                # Both series often move together, and one change must be reported once.
+                other.restart(0)
+        self.jobs += len(arrival)
+        return drifts
+
+    def _gap_blocks(self, arrival: Floats) -> tuple[Ints, Floats]:
+        if not self.jobs:
+            self.edge = float(arrival[0])
+        ends = np.arange(_GAP_BLOCK - self.jobs % _GAP_BLOCK, len(arrival) + 1, _GAP_BLOCK)
+        edges = np.append(self.edge, arrival[ends - 1])
+        self.edge = float(edges[-1])
+        return ends, np.diff(edges)
+
+    def _service_blocks(self, service: Floats) -> tuple[Ints, Floats]:
+        served = np.flatnonzero(service == service)
+        ends = served[_SERVICE_BLOCK - len(self.waiting) - 1 :: _SERVICE_BLOCK] + 1
+        times = np.concatenate([self.waiting, service[served]])
+        whole = len(ends) * _SERVICE_BLOCK
+        self.waiting = times[whole:].copy()
+        return ends, times[:whole].reshape(-1, _SERVICE_BLOCK).sum(axis=1)
+
+
+def _size_class(shift: float) -> int:
+    return min(int(math.log2(max(abs(shift) / _SMALLEST_SHIFT, 1))), _SIZE_CLASSES - 1)
+
+
+def _group_means(values: Floats, size: int) -> Floats:
+    return np.asarray(values[len(values) % size :].reshape(-1, size).mean(axis=1))
+
+
+def _long_run_variance(values: Floats) -> float:
+    """What each value adds to the variance of a long sum, which bursts make larger."""
+    sizes = 2 ** np.arange(max(len(values) // 8, 1).bit_length())
+    return max(size * float(_group_means(values, size).var(ddof=1)) for size in sizes.tolist())
+
+
+def _adwin_cuts(earlier: Floats, recent: Floats) -> bool:
+    """Whether ADWIN splits the series. It assumes independent values, so it is given group means
+    that are longer than the bursts, in units of their long-run standard deviation.
+    """
+    from river.drift import ADWIN
+
+    variance = _long_run_variance(earlier)
+    fewest_groups = 4 if variance > 2 * earlier.var(ddof=1) else 32
+    size = max(min(len(recent) // 8, len(earlier) // fewest_groups), 1)
+    noise = max(math.sqrt(variance / size), _SMALLEST_SHIFT / 8)
+    groups = np.concatenate([_group_means(earlier, size), _group_means(recent, size)])
+    adwin = ADWIN(clock=len(groups), max_buckets=16, min_window_length=1, grace_period=0)
+    for value in ((groups - earlier.mean()) / noise).tolist():
+        adwin.update(value)
+    return bool(adwin.drift_detected)

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from bufferscope.advice.choice import advise
+from bufferscope.audit.gate import gated
 from bufferscope.core.errors import InputError
 from bufferscope.core.estimate import Audit, Estimate, Observed, make_curve
+from bufferscope.core.finding import Finding
 from bufferscope.core.frames import as_trace, plain_row
-from bufferscope.core.grid import count_grid, workload_grid
 from bufferscope.core.settings import Settings
 from bufferscope.core.trace import FIELDS, LARGEST, Trace
 from bufferscope.kinds.depths.model import DepthModel
@@ -101,16 +102,7 @@ class Observer:
 
     def estimate(self) -> Estimate:
         """The estimates from every record given so far. Changes nothing."""
-        self._flush()
-        if self._stream is None:
-            return _nothing_yet(self._settings)
-        estimate = self._stream.estimate()
-        last_time = self._timebase.last_seconds if self._timebase else None
-        return dataclasses.replace(
-            estimate,
-            advice=advise(estimate, self._settings),
-            totals=dataclasses.replace(estimate.totals, last_time=last_time),
-        )
+        return estimate_with(self, ())
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Observer":
         self._flush()
@@ -169,6 +161,20 @@ class Observer:
             start += len(piece)
 
 
+def estimate_with(observer: Observer, findings: tuple[Finding, ...]) -> Estimate:
+    """The observer's estimate, also allowing for what was found in reading its records."""
+    observer._flush()
+    if observer._stream is None:
+        return gated(_nothing_yet(observer._settings), findings)
+    estimate = gated(observer._stream.estimate(), findings)
+    last_time = observer._timebase.last_seconds if observer._timebase else None
+    return dataclasses.replace(
+        estimate,
+        advice=advise(estimate, observer._settings),
+        totals=dataclasses.replace(estimate.totals, last_time=last_time),
+    )
+
+
 def save_observer(observer: Observer) -> Tree:
     observer._flush()
     stream = observer._stream
@@ -201,24 +207,15 @@ def restore_observer(tree: Tree, settings: Settings) -> Observer:
 
 def _nothing_yet(settings: Settings) -> Estimate:
     servers = settings.with_servers or settings.servers or 1
-    unit = "jobs" if settings.policy == "count" else "seconds"
-    grid = (
-        count_grid(servers, settings.capacities)
-        if unit == "jobs"
-        else workload_grid(1, unit, settings.capacities)
-    )
+    unit = settings.rule.unit()
+    grid = settings.rule.grid(servers, 1, unit, settings.capacities)
+    method = "replay" if settings.method == "auto" else settings.method
     return Estimate(
         settings.policy,
         servers,
-        make_curve(
-            settings.policy,
-            servers,
-            grid.ladder,
-            "replay" if settings.method == "auto" else settings.method,
-            {},
-        ),
+        make_curve(settings.policy, servers, grid.ladder, method, {}),
         Observed(jobs=0, lost=0),
-        Audit(reasons=("no records have been seen yet",)),
+        Audit(findings=(Finding("no_records", "no records have been seen yet"),)),
         unit=unit,
         ladder=grid.ladder,
     )

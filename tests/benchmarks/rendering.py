@@ -5,7 +5,7 @@ import time
 
 from bufferscope import Observer
 from bufferscope.core.distributions import Exponential
-from bufferscope.synthetic import offered
+from bufferscope.synthetic.traffic import offered
 from bufferscope_adapters.outputs.json import render_json
 from bufferscope_adapters.outputs.prometheus import render_metrics
 from bufferscope_adapters.outputs.report import render_report

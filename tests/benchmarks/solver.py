@@ -18,8 +18,8 @@ from bufferscope.solver import (
     first_exit,
     solve,
 )
-from bufferscope.solver.curves import solved_figures
 from tests.monitor.solver import closed_forms
+from tests.monitor.solver.quick import solved_figures
 from tests.monitor.solver.test_excursions import REFERENCE, reference_figures
 
 POLICIES = ("count", "wait", "overflow", "fit")

@@ -71,3 +71,10 @@ def test_every_option_is_documented(command):
     groups = import_module(f"bufferscope_adapters.cli.{command}").GROUPS
     flags = {"--" + name.replace("_", "-") for each in groups for name in each.__dataclass_fields__}
     assert flags - set(re.findall(r"--[a-z-]+", text)) == set()
+
+
+def test_every_finding_code_is_documented():
+    source = "".join(path.read_text() for path in ROOT.glob("[ma]*/bufferscope*/**/*.py"))
+    codes = set(re.findall(r'(?:Finding|\.note|\._note)\(\s*"([a-z]+(?:_[a-z]+)*)",', source))
+    assert len(codes) > 20
+    assert codes - set(re.findall(r"`(\w+)`", "".join(page.read_text() for page in PAGES))) == set()

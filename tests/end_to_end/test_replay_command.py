@@ -1,5 +1,6 @@
 import json
 import subprocess
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -88,3 +89,13 @@ def test_a_reader_that_goes_away_is_no_error():
     command = ["bash", "-o", "pipefail", "-c", f"'{BUFFERSCOPE}' simulate | head -n 1"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "arrival,service\n", "")
+
+
+@pytest.mark.parametrize("arguments", [["demo"], ["--version"], ["simulate", "--jobs", "10"]])
+def test_a_full_disk_on_standard_output_gets_a_message(arguments):
+    with Path("/dev/full").open("w") as full:
+        done = subprocess.run([BUFFERSCOPE, *arguments], stdout=full, stderr=subprocess.PIPE)
+    assert done.returncode == 2
+    assert done.stderr.decode().splitlines()[-1].startswith("bufferscope: error:")
+    assert b"No space left on device" in done.stderr
+    assert b"Traceback" not in done.stderr

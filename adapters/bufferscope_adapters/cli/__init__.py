@@ -1,6 +1,7 @@
 """The command line. Modules here import numpy and the like only inside functions."""
 
 import atexit
+import errno
 import gc
 import logging
 import os
@@ -44,6 +45,13 @@ def main() -> None:
         make_app()(prog_name="bufferscope")
     except InputError as error:
         print(f"bufferscope: error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO):
+            raise
+        print(f"bufferscope: error: cannot write the output ({error.strerror})", file=sys.stderr)
+        # What is left in the buffer would fail again as Python exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(2)
 
 

@@ -35,7 +35,7 @@ def run_backtest(files: list[str], options: Options) -> None:
     named = ["", *options.queues]
     for queue in [queue for queue in named if has_target(settings_for(queue))] or named:
         rules_for(queue).check(settings_for(queue))
-        if settings_for(queue).policy not in ("count", "wait"):
+        if settings_for(queue).rule.limits_work:
             raise InputError("--backtest moves a limit under --policy count or wait")
     from bufferscope_adapters.control.backtest import backtest
     from bufferscope_adapters.control.backtest_output import render_backtests

@@ -12,19 +12,20 @@ _JOBS = 200_000
 
 
 def run(options: Options) -> None:
-    """Size a queue from a built-in, seeded trace."""
+    """Size a queue from a built-in, seeded log."""
     printing = options.get(Printing)
     from bufferscope.core.distributions import Exponential
-    from bufferscope.synthetic import offered
+    from bufferscope.synthetic.scenario import Scenario
     from bufferscope_adapters.formats.batch import Origin
     from bufferscope_adapters.pipeline.queues import Queues
 
     announce_compiling()
     logging.getLogger("bufferscope").info(
-        "%s bursty requests at 4 servers with 8 waiting places; the target is 0.1%% loss",
+        "a made-up log of %s bursty requests; the target is 0.1%% loss",
         f"{_JOBS:,}",
     )
-    queues = Queues(lambda _queue: Settings(servers=4, capacity=12, max_loss=0.001))
-    for trace in offered(_JOBS, 140.0, Exponential(0.02), seed=0, burstiness=2.5):
+    queues = Queues(lambda _queue: Settings(max_loss=0.001))
+    scenario = Scenario(_JOBS, 140.0, Exponential(0.02), servers=4, capacity=12, burstiness=2.5)
+    for trace in scenario.log():
         queues.learn("demo", trace, Origin())
     print_snapshot(queues.snapshot(), printing)

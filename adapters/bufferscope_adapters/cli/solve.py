@@ -85,6 +85,6 @@ def run(options: Options) -> None:
         admission.joining,
         admission.random_limit,
     )
-    if settings.policy != "count":
+    if not settings.rule.counts_jobs:
         announce_compiling()
     print_snapshot(Snapshot({"default": model_estimate(model, settings, extras)}), printing)

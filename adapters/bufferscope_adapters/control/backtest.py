@@ -12,8 +12,8 @@ import numpy as np
 
 from bufferscope.core.estimate import Estimate
 from bufferscope.core.grid import MOST_PLACES
-from bufferscope.core.policy import POLICIES
-from bufferscope.core.settings import MAX_JOBS_PRESENT, Settings
+from bufferscope.core.policy.count import MAX_JOBS_PRESENT
+from bufferscope.core.settings import Settings
 from bufferscope.core.trace import DROPPED, SERVED, Trace
 from bufferscope.numerics.arrays import Columns, Floats
 from bufferscope.observer import Observer
@@ -108,7 +108,7 @@ def backtest(
     waits, changes, decisions = _closed_loop(arrival, service, live, rules, first, progress)
 
     def fixed(capacity: float) -> Outcome:
-        walk = Queue(0).walk(arrival, service, whole.servers, POLICIES[live.policy], capacity)
+        walk = Queue(0).walk(arrival, service, whole.servers, live.rule, capacity)
         waits = np.where(walk.lost, np.nan, walk.wait)
         return _outcome(capacity, arrival, service, waits, live)
 
@@ -157,7 +157,7 @@ def _closed_loop(
     target, queue, observer = _Simulated(first), Queue(MAX_JOBS_PRESENT), Observer(**vars(settings))
     controller = Controller(target, lambda _: rules, lambda _: settings, apply=True, quiet=True)
     waits, limits = np.full((2, len(arrival)), np.nan)
-    estimate, changes, policy = observer.estimate(), [], POLICIES[settings.policy]
+    estimate, changes, policy = observer.estimate(), [], settings.rule
     counts: dict[str, dict[str, int]] = {}
     offered = logged = estimated = tick = 0
     received = -math.inf

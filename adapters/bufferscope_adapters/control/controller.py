@@ -9,6 +9,7 @@ import numpy as np
 
 from bufferscope.core import wording
 from bufferscope.core.estimate import Estimate
+from bufferscope.core.finding import LOSS, WAITS
 from bufferscope.core.settings import Settings
 from bufferscope.numerics.state import Tree, from_tree, to_tree
 from bufferscope_adapters.control.rules import Rules
@@ -133,13 +134,13 @@ class Controller:
     ) -> _Choice:
         rules, advised, current = self._rules_for(queue), estimate.advice.capacity, limit.capacity
         assert advised is not None
-        servers = estimate.servers if estimate.policy == "count" else None
+        servers = estimate.servers if estimate.rule.counts_jobs else None
         least = servers + self._target.fewest_places if servers else 0
         if rules.max_capacity < least:
             reason = f"the maximum, {rules.max_capacity:g}, is below the least that can be set"
-            return _Choice("no_room", f"{reason}, {_named(least, estimate)}")
+            return _Choice("no_room", f"{reason}, {estimate.named(least)}")
         goal = rules.bounded(max(advised, least))
-        cause, why = "advice", f"the advice is {_named(advised, estimate)}"
+        cause, why = "advice", f"the advice is {estimate.named(advised)}"
         if goal != advised:
             cause, bound = ("minimum", "least") if goal > advised else ("maximum", "most")
             why += f", and the {bound} allowed is {goal:g}"
@@ -198,8 +199,11 @@ def _doubt(
     if received is None or now - received > rules.stale_after:
         since = "since the start" if received is None else f"for {wording.seconds(now - received)}"
         return _Choice("stale_input", f"no record has come {since}")
-    if estimate.audit.replay_fits is False:
-        return _Choice("replay_does_not_fit", "; ".join(estimate.audit.reasons[:2]))
+    audit = estimate.audit
+    # Advice that the gate let through stands, unless an unaudited method stood in for the replay.
+    only_waits = audit.withholding(WAITS) and not audit.withholding(LOSS)
+    if audit.replay_fits is False and not only_waits:
+        return _Choice("replay_does_not_fit", "; ".join(audit.reasons[:2]))
     if advice.verdict != "ok":
         return _Choice(advice.verdict, advice.reason.removesuffix("."))
     return None
@@ -217,10 +221,6 @@ def _misses_target(estimate: Estimate, capacity: float, settings: Settings) -> b
             and figure("on_time") < figure("on_time", estimate.advice.capacity) - _WORTH_A_CHANGE
         )
     )
-
-
-def _named(capacity: float, estimate: Estimate) -> str:
-    return wording.limit(capacity, estimate.policy, estimate.unit, estimate.servers)
 
 
 def _figure(capacity: float | None) -> str:

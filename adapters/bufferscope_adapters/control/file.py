@@ -39,7 +39,7 @@ class LimitsFile(Target):
 
     def write(self, queue: str, capacity: float, estimate: Estimate) -> None:
         entry = {"policy": estimate.policy, "unit": estimate.unit, "capacity": capacity}
-        if estimate.policy == "count":
+        if estimate.rule.counts_jobs:
             places = max(int(capacity) - estimate.servers, 0)
             entry |= {"capacity": int(capacity), "waiting_places": places}
         limits = self._loaded() | {queue: entry}

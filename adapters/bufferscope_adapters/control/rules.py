@@ -69,7 +69,7 @@ class Rules:
             "max step": self.max_step.amount,
         }
         for name, value in given.items():
-            if settings.policy == "count" and math.isfinite(value) and value % 1:
+            if settings.rule.counts_jobs and math.isfinite(value) and value % 1:
                 raise InputError(f"{name} is a whole number of jobs under count, not {value:g}")
 
     def bounded(self, capacity: float) -> float:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from bufferscope.core.finding import Finding
 from bufferscope.core.trace import Trace
 
 DEFAULT_QUEUE = "default"
@@ -35,6 +36,8 @@ class Origin:
     at_completion: bool = False
     #: Why the records cannot be estimated unless another part of the log says more.
     lacks: str | None = None
+    #: What reading the log has put in doubt.
+    findings: tuple[Finding, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,7 @@ class Resizer:
         settings, step = queue._journal.settings, Step(max_factor, max_step)
         rules = Rules(min_capacity, max_capacity, hysteresis, cool_down, step, stale_after)
         rules.check(settings)
-        if settings.policy != "count" or settings.with_servers is not None:
+        if not settings.rule.counts_jobs or settings.with_servers is not None:
             raise InputError("a Resizer sets maxsize: use policy count, and no with_servers")
         self._queue, self._interval = queue, rules.interval
         self._controller = Controller(

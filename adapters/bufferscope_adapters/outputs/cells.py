@@ -69,13 +69,13 @@ def curve_columns(estimate: Estimate, rows: list[int]) -> list[Column]:
         for name, (top, bottom, show, optional) in known.items()
         if name in curve
     }
-    if ladder.method(estimate) == "relation":
+    if estimate.method == "relation" or estimate.audit.relation_holds is False:
         del others["relation_loss"]
     capacities = [text.capacity(value, estimate.unit) for value in curve["capacity"][rows]]
     places = [others.pop("waiting_places")] if "waiting_places" in others else []
     loss, interval = _loss_columns(estimate, rows)
     if "work_loss" in others and (
-        estimate.policy == "wait" or others["work_loss"].cells == loss.cells
+        not estimate.rule.limits_work or others["work_loss"].cells == loss.cells
     ):
         # It then says next to nothing that the loss does not, so it is the first to go.
         others["work_loss"] = replace(others.pop("work_loss"), optional=True)
@@ -134,7 +134,7 @@ def summary_columns(snapshot: Snapshot, queues: list[str]) -> list[Column]:
         for top, bottom, show, optional in shown
     ]
     if len(_methods(snapshot)) > 1:
-        columns.insert(-1, Column(("", "method"), list(map(ladder.method, estimates))))
+        columns.insert(-1, Column(("", "method"), [each.method for each in estimates]))
     if snapshot.budget is not None:
         places = [text.number(snapshot.budget.get(queue)) for queue in queues]
         columns.insert(-1, Column(("budget's", "places"), places))
@@ -148,7 +148,7 @@ def footnotes(columns: list[Column]) -> list[str]:
 
 
 def _methods(snapshot: Snapshot) -> set[str]:
-    return set(map(ladder.method, snapshot.estimates.values()))
+    return {each.method for each in snapshot.estimates.values()}
 
 
 def _loss_columns(estimate: Estimate, rows: list[int]) -> tuple[Column, Column]:
@@ -184,8 +184,6 @@ def lost(estimate: Estimate) -> str:
 
 
 def _for_one_percent(estimate: Estimate) -> str:
-    if words.trust(estimate) == "failed":
-        return text.UNKNOWN
     found = ladder.smallest_capacities(estimate)[0]
     if found.likely is None:
         return "overload" if found.overloaded else text.UNKNOWN

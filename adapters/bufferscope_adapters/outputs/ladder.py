@@ -32,25 +32,10 @@ class Smallest:
     overloaded: bool = False
 
 
-def method(estimate: Estimate) -> str:
-    """What gives the curve, short of where the solver extends it."""
-    methods = estimate.curve["method"]
-    return str(next(iter(methods[~estimate.curve["extrapolated"]]), "solver"))
-
-
 def current_capacity(estimate: Estimate) -> float | None:
     """The observed limit, if it is a point on this curve's axis."""
     observed = estimate.observed
     return observed.capacity if observed.policy in (None, estimate.policy) else None
-
-
-def asked_load(estimate: Estimate) -> float | None:
-    """The load with the traffic and the servers that the curve is for."""
-    observed = estimate.observed
-    if observed.load is None:
-        return None
-    servers = observed.servers or estimate.servers
-    return observed.load * estimate.traffic_factor * servers / estimate.servers
 
 
 def were_named(estimate: Estimate) -> bool:
@@ -65,7 +50,7 @@ def only_bounded(estimate: Estimate) -> Bools:
 
 def smallest_capacities(estimate: Estimate) -> list[Smallest]:
     jobs = estimate.observed.jobs
-    if jobs is not None and jobs < FEWEST_JOBS:
+    if (jobs is not None and jobs < FEWEST_JOBS) or np.isnan(estimate.curve["loss_high"]).all():
         return [Smallest(target) for target in LOSS_TARGETS]
     return [_smallest(estimate, target) for target in LOSS_TARGETS]
 
@@ -75,7 +60,7 @@ def follows_a_gap(estimate: Estimate, capacity: float) -> bool:
     if not were_named(estimate):
         return False
     adjacent = capacity <= estimate.servers or capacity - 1 in estimate.curve["capacity"]
-    return not (estimate.policy == "count" and adjacent)
+    return not (estimate.rule.counts_jobs and adjacent)
 
 
 def useful_rows(estimate: Estimate) -> int:
@@ -87,7 +72,7 @@ def useful_rows(estimate: Estimate) -> int:
     known = np.flatnonzero(np.isfinite(loss) | np.isfinite(curve["loss_high"]))
     telling = np.flatnonzero(loss > RAREST_LOSS)
     last = min(telling[-1] + 1 if len(telling) else 2, known.max(initial=0))
-    load = asked_load(estimate) or 0
+    load = np.nan_to_num(estimate.load)
     # In overload the loss has a floor. Show where it gets there and the delay beyond, but not the
     # capacities so large that they swallow the trace.
     floor = 1.02 * (1 - 1 / load) if load > 1 and estimate.kind != "model" else 0
@@ -152,9 +137,9 @@ def plotted_rows(estimate: Estimate, most: int) -> Ints:
 
 
 def _smallest(estimate: Estimate, target: float) -> Smallest:
-    curve, load = estimate.curve, asked_load(estimate)
+    curve = estimate.curve
     # A trace ends, so some capacity swallows any overload in it. That is no answer.
-    if estimate.kind != "model" and load is not None and load * (1 - target) >= 1:
+    if estimate.kind != "model" and estimate.load * (1 - target) >= 1:
         return Smallest(target, overloaded=True)
     sure = curve["loss_high"] <= target
     resolved = estimate.observed.jobs is None or estimate.observed.jobs * target >= _FEWEST_LOSSES
@@ -176,7 +161,7 @@ def _positions(estimate: Estimate) -> Floats:
 def _first_useful_row(estimate: Estimate, last: int) -> int:
     """A limit on work that is far below one job's loses as much as any smaller limit."""
     loss = estimate.curve["loss"][: last + 1]
-    if estimate.policy == "count" or were_named(estimate):
+    if estimate.rule.counts_jobs or were_named(estimate):
         return 0
     alike = np.flatnonzero(loss >= 0.9 * loss[0])
     return int(min(alike[-1], max(last - FEW, 0))) if len(alike) else 0

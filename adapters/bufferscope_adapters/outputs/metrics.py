@@ -42,6 +42,7 @@ METRICS = {name: meaning for _, name, meaning in _CURVE} | {
     "drifts_total": "Lasting changes in the traffic, each of which shortened the window.",
     "replay_fits": "1 if a replay reproduces the logged loss and waits; absent if unchecked.",
     "relation_holds": "1 if the relation agrees with the replay; absent if unchecked.",
+    "audit_finding_info": "A finding that widens or withholds figures, by its code and effect.",
     "advice_verdict": "1 for the advice's verdict and 0 for the others.",
     "recommended_capacity": "The advised capacity; absent if there is none.",
     "recommended_wait_p99_seconds": "99th percentile of waits at the advised capacity.",

@@ -104,7 +104,7 @@ def _in_seconds_only(readings: Iterator[Reading], estimate: Estimate) -> Iterato
 def _observed(estimate: Estimate, labels: dict[str, str]) -> Iterator[Reading]:
     observed, totals = estimate.observed, estimate.totals
     about = {"policy": estimate.policy, "unit": estimate.unit, "kind": estimate.kind}
-    yield "queue_info", labels | about | {"method": ladder.method(estimate)}, 1
+    yield "queue_info", labels | about | {"method": estimate.method}, 1
     yield "servers", labels, estimate.servers
     yield "traffic_factor", labels, estimate.traffic_factor
     yield "load_ratio", labels, observed.load
@@ -135,6 +135,8 @@ def _judged(estimate: Estimate, labels: dict[str, str]) -> Iterator[Reading]:
     advice = estimate.advice
     yield "replay_fits", labels, estimate.audit.replay_fits
     yield "relation_holds", labels, estimate.audit.relation_holds
+    for code, effect in sorted({(f.code, f.effect) for f in estimate.audit.findings if f.doubts}):
+        yield "audit_finding_info", labels | {"code": code, "effect": effect}, 1
     yield "recommended_capacity", labels, advice.capacity
     if (row := ladder.row_of(estimate, advice.capacity)) is not None:
         yield "recommended_wait_p99_seconds", labels, estimate.curve["p99_wait"][row]

@@ -8,6 +8,7 @@ from rich.cells import cell_len, set_cell_size
 from rich.console import Console
 from rich.text import Text
 
+from bufferscope.core.basis import basis
 from bufferscope.core.estimate import Estimate
 from bufferscope_adapters.outputs import cells, ladder, text, words
 from bufferscope_adapters.outputs.cells import Column
@@ -90,8 +91,11 @@ class _Screen:
 
 def _queue(screen: _Screen, snapshot: Snapshot, queue: str, height: int) -> None:
     estimate = snapshot.estimates[queue]
-    before = [line for note in _observation(screen, estimate, queue) for line in note]
-    after = [line for note in _answer(screen, snapshot, queue) for line in note]
+    # Among several queues, an answer needs a name above it.
+    named = [screen.note("For", _name(screen, queue))] * (len(snapshot.estimates) > 1)
+    notes = [*named, *_answer(screen, snapshot, queue), *_observation(screen, estimate, queue)]
+    before = [line for note in notes for line in note]
+    after = [line for target in words.targets(estimate) for line in screen.note(*target)]
     room = height - len(before) - len(after) - 5
     rows = ladder.ladder_rows(estimate, min(max(room, _LADDER_ROWS[0]), _LADDER_ROWS[1]))
     screen.lines += before
@@ -101,6 +105,10 @@ def _queue(screen: _Screen, snapshot: Snapshot, queue: str, height: int) -> None
     screen.lines += after
 
 
+def _name(screen: _Screen, queue: str) -> str:
+    return _cut(screen.safe(queue), 200)
+
+
 def _observation(screen: _Screen, estimate: Estimate, queue: str) -> Iterator[list[Text]]:
     audit = estimate.audit
     if estimate.kind == "model":
@@ -108,17 +116,14 @@ def _observation(screen: _Screen, estimate: Estimate, queue: str) -> Iterator[li
         if unlimited := words.unlimited_model(estimate):
             yield screen.note("No limit", unlimited)
     else:
-        yield screen.note("Queue", f"{_cut(screen.safe(queue), 200)}: {words.traffic(estimate)}")
+        yield screen.note("Queue", f"{_name(screen, queue)}: {words.traffic(estimate)}")
         yield screen.note("Observed", words.observed_queue(estimate))
     if audit.inferred:
         yield screen.note("Inferred", "; ".join(each.removesuffix(".") for each in audit.inferred))
-    if estimate.kind != "model":
-        failed = words.trust(estimate) == "failed"
-        yield screen.note("Audit", words.audit(estimate), "bold red" if failed else "")
-    for at, reason in enumerate(audit.reasons):
-        label = "Notes" if estimate.kind == "model" and not at else ""
-        yield screen.note(label, reason, bullet="- ")
-    if estimate.policy != "count":
+    for at, finding in enumerate(words.notes(estimate)):
+        style = "bold red" if finding.effect == "withholds" else ""
+        yield screen.note("" if at else "Notes", finding.reason, style, bullet="- ")
+    if not estimate.rule.counts_jobs:
         yield screen.note("Policy", words.rule(estimate))
     if what_if := words.what_if(estimate):
         yield screen.note("What if", what_if, "yellow")
@@ -126,8 +131,6 @@ def _observation(screen: _Screen, estimate: Estimate, queue: str) -> Iterator[li
 
 def _answer(screen: _Screen, snapshot: Snapshot, queue: str) -> Iterator[list[Text]]:
     estimate = snapshot.estimates[queue]
-    for target, needed in words.targets(estimate):
-        yield screen.note(target, needed)
     yield screen.note("Advice", estimate.advice.reason, "bold")
     if setting := snapshot.settings.get(queue):
         # Never wrapped, so that it can be copied.
@@ -136,6 +139,7 @@ def _answer(screen: _Screen, snapshot: Snapshot, queue: str) -> Iterator[list[Te
         yield screen.note("Budget", budget)
     if decision := snapshot.decisions.get(queue):
         yield screen.note("Controller", words.decision(estimate, decision))
+    yield screen.note("Method", basis(estimate))
 
 
 def _curve(screen: _Screen, estimate: Estimate, rows: list[int], *, roomy: bool) -> None:
@@ -144,7 +148,7 @@ def _curve(screen: _Screen, estimate: Estimate, rows: list[int], *, roomy: bool)
     capacity, *columns = cells.curve_columns(estimate, rows)
     key = _marked(capacity, marks)
     # The first method heads the loss; each change of method gets a line across the table.
-    first = ladder.method(estimate)
+    first = estimate.method
     columns = [
         Column((first, "loss"), each.cells) if each.heading == cells.LOSS_HEADING else each
         for each in columns

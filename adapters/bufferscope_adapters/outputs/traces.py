@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import secrets
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
@@ -16,6 +15,7 @@ import pyarrow.compute as pc
 from bufferscope.core.errors import InputError
 from bufferscope.core.trace import OUTCOMES, Trace
 from bufferscope.numerics.arrays import Ints
+from bufferscope_adapters.drafts import draft_beside
 
 _FORMATS = {".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "jsonl", ".parquet": "parquet"}
 _CODECS = {".gz": "gzip", ".zst": "zstd"}
@@ -108,8 +108,7 @@ def _opened(path: str, codec: str | None) -> Iterator[Any]:
         # Renaming a file over a pipe or a device would destroy that.
         in_place = target.exists() and not target.is_file()
         target = target if in_place else Path(os.path.realpath(target))
-        draft = target if in_place else target.with_name(f".bufferscope-{secrets.token_hex(6)}.tmp")
-        try:
+        with contextlib.nullcontext(target) if in_place else draft_beside(target) as draft:
             with (
                 draft.open("wb") as file,
                 pa.CompressedOutputStream(file, codec) if codec else file as sink,
@@ -117,9 +116,6 @@ def _opened(path: str, codec: str | None) -> Iterator[Any]:
                 yield sink
             if not in_place:
                 draft.replace(target)
-        finally:
-            if not in_place:
-                draft.unlink(missing_ok=True)
     except BrokenPipeError:
         raise
     except OSError as error:

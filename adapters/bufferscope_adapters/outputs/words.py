@@ -1,29 +1,21 @@
 """What the table and the report say about a queue, in plain words."""
 
+from bufferscope.core.behaviour import ASSUMED
 from bufferscope.core.estimate import Estimate
+from bufferscope.core.finding import LOSS, Finding
+from bufferscope.core.policy import POLICIES
 from bufferscope.core.wording import counted
 from bufferscope_adapters.outputs import text
 from bufferscope_adapters.outputs.ladder import (
     Smallest,
-    asked_load,
     follows_a_gap,
-    method,
     smallest_capacities,
     were_named,
 )
 from bufferscope_adapters.outputs.snapshot import Decision, Snapshot
 
-_UNITS = {"count": "jobs", "wait": "seconds"}
-_REPLAY = {
-    True: "the replay fits the log",
-    False: "the replay does NOT fit the log",
-    None: "the replay is not checked",
-}
-_RELATION = {
-    True: "the relation holds",
-    False: "the relation does NOT hold",
-    None: "the relation is not audited",
-}
+#: Findings on the relation beside the replay. They are no news to one who only wants the answer.
+_ASIDES = ("relation_does_not_hold", "relation_unchecked", "relation_reach", "replay_unchecked")
 #: By the jobs lost. A queue that has lost some has a limit, even if none was found.
 _NO_LIMIT = {0: "no limit", None: "no limit seen"}
 _ACTIONS = {"hold": "holds", "propose": "proposes", "apply": "set", "failed": "FAILED to set"}
@@ -43,7 +35,8 @@ def traffic(estimate: Estimate) -> str:
         jobs = uncounted if observed.jobs is None else counted(observed.jobs, "job")
         span = f" in {duration(estimate, observed.duration)}" if observed.duration else ""
         parts.append(jobs + span)
-    parts.append(counted(observed.servers or estimate.servers, "server"))
+    assumed = " (assumed)" * (estimate.behaviour.sources.get("servers") == ASSUMED)
+    parts.append(counted(observed.servers or estimate.servers, "server") + assumed)
     if observed.load is not None:
         parts.append(f"load {load(observed.load)}")
     return ", ".join(parts)
@@ -89,11 +82,10 @@ def observed_limit(estimate: Estimate) -> str:
     observed = estimate.observed
     if observed.capacity is None:
         return _NO_LIMIT.get(observed.lost, "limit unknown")
-    policy = observed.policy or estimate.policy
-    if policy == "count":
-        places = max(observed.capacity - (observed.servers or estimate.servers), 0)
-        return f"capacity {observed.capacity:,.0f} ({counted(places, 'waiting place')})"
-    return f"{policy} limit {observed_capacity(estimate)}"
+    policy = POLICIES[observed.policy or estimate.policy]
+    if policy.counts_jobs:
+        return policy.named(observed.capacity, servers=observed.servers or estimate.servers)
+    return f"{policy.name} limit {observed_capacity(estimate)}"
 
 
 def observed_capacity(estimate: Estimate) -> str:
@@ -101,21 +93,15 @@ def observed_capacity(estimate: Estimate) -> str:
     observed = estimate.observed
     if observed.capacity is None:
         return {0: "none", None: "none seen"}.get(observed.lost, "unknown")
-    if observed.policy in (None, estimate.policy):
-        return text.capacity(observed.capacity, estimate.unit)
-    return text.capacity(observed.capacity, _UNITS.get(observed.policy or "", "size"))
+    policy = POLICIES[observed.policy or estimate.policy]
+    unit = estimate.unit if policy is estimate.rule else policy.unit(sized=True)
+    return text.capacity(observed.capacity, unit)
 
 
 def rule(estimate: Estimate) -> str:
     """What a capacity means on this curve."""
     unit = "size units" if estimate.unit == "size" else "seconds"
-    meaning = {
-        "count": "a capacity is jobs waiting or in service",
-        "wait": "a job is refused if it would wait longer than the capacity",
-        "overflow": f"work past the capacity, in {unit}, is cut off",
-        "fit": f"a job is refused unless all of it fits the capacity, in {unit}",
-    }
-    return f"{estimate.policy}: {meaning.get(estimate.policy, 'see the documentation')}"
+    return f"{estimate.policy}: {estimate.rule.meaning.format(unit=unit)}"
 
 
 def what_if(estimate: Estimate, *, with_load: bool = True) -> str | None:
@@ -126,26 +112,21 @@ def what_if(estimate: Estimate, *, with_load: bool = True) -> str | None:
         changes.append(counted(estimate.servers, "server"))
     if not changes:
         return None
-    then = asked_load(estimate) if with_load else None
-    return (
-        "the estimates are for " + " and ".join(changes) + (f" (load {load(then)})" if then else "")
-    )
+    then = f" (load {load(estimate.load)})" if with_load and estimate.load > 0 else ""
+    return f"the estimates are for {' and '.join(changes)}{then}"
 
 
-def audit(estimate: Estimate) -> str:
-    checks = estimate.audit
-    if checks.replay_fits is None and checks.relation_holds is None:
-        return "not audited"
-    fits, holds = (
-        None if c is None else bool(c) for c in (checks.replay_fits, checks.relation_holds)
-    )
-    return f"{_REPLAY[fits]}; {_RELATION[holds]}"
+def notes(estimate: Estimate) -> list[Finding]:
+    """The findings that bear on the figures shown, those that put some in doubt first."""
+    asides = _ASIDES if estimate.method == "replay" else ()
+    shown = [each for each in estimate.audit.findings if each.code not in asides]
+    return sorted(shown, key=lambda each: not each.doubts)
 
 
 def trust(estimate: Estimate) -> str:
     """Whether the method that gave the answer is `checked`, `unchecked` or has `failed`."""
     checks = estimate.audit
-    passed = checks.replay_fits if method(estimate) == "replay" else checks.relation_holds
+    passed = checks.replay_fits if estimate.method == "replay" else checks.relation_holds
     return "unchecked" if passed is None else "checked" if passed else "failed"
 
 
@@ -154,15 +135,15 @@ def targets(estimate: Estimate) -> list[tuple[str, str]]:
     said = []
     for found in smallest_capacities(estimate):
         said.append((f"{found.target * 100:g}% loss", _smallest(estimate, found)))
-        if found.likely is None or trust(estimate) == "failed":
+        if found.likely is None:
             break
     return said
 
 
 def _smallest(estimate: Estimate, found: Smallest) -> str:
     """Such as "needs capacity 23; 26 to be 95% sure"."""
-    if trust(estimate) == "failed":
-        return f"not known, since the {method(estimate)} fails the audit"
+    if found.likely is None and estimate.audit.withholding(LOSS):
+        return "not known, for the reason in the notes"
     if found.overloaded:
         return "out of reach while the overload lasts"
     if found.likely is None:
@@ -178,9 +159,9 @@ def _smallest(estimate: Estimate, found: Smallest) -> str:
         said = f"needs {said}"
     if estimate.kind == "model":
         return said
-    if trust(estimate) == "unchecked" and method(estimate) != "replay":
+    if trust(estimate) == "unchecked" and estimate.method != "replay":
         # The interval allows for chance, and not for a model that is wrong.
-        said += f" by the {method(estimate)}, unaudited"
+        said += f" by the {estimate.method}, unaudited"
         said += "; too little data" * (found.sure is None)
     elif found.sure is None:
         said += " on this trace; too little data to be sure"
@@ -190,8 +171,7 @@ def _smallest(estimate: Estimate, found: Smallest) -> str:
 
 
 def _limit(estimate: Estimate, capacity: float) -> str:
-    noun = "capacity" if estimate.policy == "count" else "a limit of"
-    return f"{noun} {text.capacity(capacity, estimate.unit)}"
+    return f"{estimate.rule.noun} {text.capacity(capacity, estimate.unit)}"
 
 
 def decision(estimate: Estimate, decided: Decision) -> str:

@@ -10,7 +10,7 @@ from bufferscope_adapters.formats.messages import warn_once
 from bufferscope_adapters.formats.records import spelled
 from bufferscope_adapters.formats.values.dates import SECOND
 from bufferscope_adapters.formats.values.zones import DISORDER, offsets
-from bufferscope_adapters.pipeline.record_order import times_of
+from bufferscope_adapters.pipeline.times import ticks_of
 
 #: One for each rule, by the local time at which clocks change.
 _ZONES = (
@@ -31,7 +31,7 @@ class DaylightWatch:
     steps: dict[str, str] = field(default_factory=dict)
 
     def learn(self, queue: str, trace: Trace) -> None:
-        times = times_of(trace)
+        times = ticks_of(trace)
         last, records, descents = self.seen.get(queue, (int(times[0]), 0, 0))
         moves = np.diff(times, prepend=last)
         if moves.min() < -DISORDER or moves.max() >= _HOUR:

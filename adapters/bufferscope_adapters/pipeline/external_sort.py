@@ -18,8 +18,9 @@ from bufferscope.core.trace import Trace, joined, joined_columns
 from bufferscope.numerics.arrays import Ints
 from bufferscope_adapters.formats.batch import Batch
 from bufferscope_adapters.formats.options import ReadOptions
-from bufferscope_adapters.pipeline.record_order import in_order, times_of
+from bufferscope_adapters.pipeline.record_order import in_order
 from bufferscope_adapters.pipeline.survey import QueueFacts, Survey
+from bufferscope_adapters.pipeline.times import ticks_of
 from bufferscope_adapters.sources.files import Input, temporary_space
 
 #: Bytes of records that are held, over all queues, before they are sorted and put by.
@@ -56,7 +57,7 @@ class Run:
     def places(self, cuts: NDArray[Any]) -> Ints:
         """How many rows come before each time, with 0 and the count at the two ends."""
         key = "arrival" if self.trace.kind == "jobs" else "time"
-        inside = np.searchsorted(times_of(self.rows(0, self.count, key)), cuts)
+        inside = np.searchsorted(ticks_of(self.rows(0, self.count, key)), cuts)
         return np.concatenate([[0], inside, [self.count]])
 
 
@@ -123,7 +124,7 @@ def _put_by(
             os.close(descriptor)
         for queue in list(pending):
             trace = in_order(joined(pending.pop(queue)), by_content=False)
-            marks = np.empty(0) if trace.times is None else times_of(trace)[::STRIDE].copy()
+            marks = np.empty(0) if trace.times is None else ticks_of(trace)[::STRIDE].copy()
             run = Run(len(trace), marks, trace)
             if path is not None:
                 with Path(path).open("ab") as file:

@@ -12,7 +12,7 @@ from bufferscope.core.estimate import Estimate
 from bufferscope.core.settings import Settings
 from bufferscope.core.trace import Trace
 from bufferscope.numerics.state import Tree, from_tree, to_tree
-from bufferscope.observer import Observer, restore_observer, save_observer
+from bufferscope.observer import Observer, estimate_with, restore_observer, save_observer
 from bufferscope_adapters.formats.batch import Origin, Skipped
 from bufferscope_adapters.outputs.snapshot import Snapshot
 
@@ -158,6 +158,6 @@ class Queues:
 
 
 def _estimate(observer: Observer, origin: Origin) -> Estimate:
-    estimate = observer.estimate()
+    estimate = estimate_with(observer, origin.findings)
     audit = dataclasses.replace(estimate.audit, inferred=origin.inferred + estimate.audit.inferred)
     return dataclasses.replace(estimate, audit=audit)

@@ -6,14 +6,9 @@ from numpy.typing import NDArray
 from bufferscope.core.trace import DROPPED, FIELDS, Trace
 from bufferscope.numerics.arrays import Floats, Ints
 from bufferscope.numerics.compiled import compiled
+from bufferscope_adapters.pipeline.times import ticks_of
 
 _MIX = np.uint64(0x9E3779B97F4A7C15)
-
-
-def times_of(trace: Trace) -> Ints | Floats:
-    """The times that order a trace, as plain numbers."""
-    assert trace.times is not None, "slots have no times"
-    return trace.times.view(np.int64) if trace.times.dtype.kind == "M" else trace.times
 
 
 def in_order(trace: Trace, *, by_content: bool) -> Trace:
@@ -24,15 +19,21 @@ def in_order(trace: Trace, *, by_content: bool) -> Trace:
     """
     if trace.times is None:
         return trace
-    times = times_of(trace)
+    times = ticks_of(trace)
     if (times[1:] < times[:-1]).any():
         trace = trace.take(np.argsort(times, kind="stable"))
-        times = times_of(trace)
+        times = ticks_of(trace)
     if not by_content or not (tied := times[1:] == times[:-1]).any():
         return trace
     order = np.arange(len(times))
     _sort_ties(np.append(tied, False), _turns(trace), _hashes(trace), order)
     return trace.take(order)
+
+
+def split(trace: Trace, count: int) -> tuple[Trace, list[Trace]]:
+    """The first records, and what is left to hold. A slice would keep them all in memory."""
+    rest = [trace.take(np.arange(count, len(trace)))] if count < len(trace) else []
+    return trace.take(slice(count)), rest
 
 
 def _turns(trace: Trace) -> Floats:

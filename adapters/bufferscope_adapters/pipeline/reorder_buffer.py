@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from bufferscope.core.trace import Trace, joined
 from bufferscope_adapters.formats.batch import Origin
-from bufferscope_adapters.pipeline.record_order import in_order
+from bufferscope_adapters.pipeline.record_order import in_order, split
 from bufferscope_adapters.pipeline.timeline import Judged, Timeline
 from bufferscope_adapters.pipeline.times import seconds, times_of
 
@@ -77,11 +77,10 @@ class ReorderBuffer:
             due = int(np.searchsorted(seconds(times_of(trace)), before))
             count = min(max(due, at_least), count)
             self.last = times_of(trace)[count - 1 : count].copy() if count else self.last
-        # Taken by index, since a slice would keep the released records in memory too.
-        self.parts = [trace.take(np.arange(count, self.held))] if count < self.held else []
+        first, self.parts = split(trace, count)
         self.held -= count
         self.released += count
-        return trace.take(slice(count)) if count else None
+        return first if count else None
 
     def fork(self) -> "ReorderBuffer":
         twin = copy.copy(self)

@@ -12,7 +12,7 @@ from bufferscope_adapters.formats.options import ReadOptions
 from bufferscope_adapters.formats.records import seconds, too_many_queues
 from bufferscope_adapters.pipeline.daylight import DaylightWatch
 from bufferscope_adapters.pipeline.outlying_times import Extremes
-from bufferscope_adapters.pipeline.record_order import times_of
+from bufferscope_adapters.pipeline.times import ticks_of
 from bufferscope_adapters.sources.files import Input
 
 #: Reading stops early once this many records, and nine in ten, have been unreadable.
@@ -87,7 +87,7 @@ class Survey:
                     batch.origin_of(queue), trace.kind, types, source.name, len(trace)
                 )
                 if trace.times is not None:
-                    times = times_of(trace)
+                    times = ticks_of(trace)
                     facts.ordered = bool(
                         times[0] >= latest.get(queue, times[0]) and (times[1:] >= times[:-1]).all()
                     )

@@ -20,6 +20,12 @@ def times_of(trace: Trace) -> NDArray[Any]:
     return trace.times
 
 
+def ticks_of(trace: Trace) -> NDArray[Any]:
+    """The times as plain numbers that keep every digit."""
+    times = times_of(trace)
+    return times.view(np.int64) if times.dtype.kind == "M" else times
+
+
 def stays(trace: Trace) -> Floats:
     """How long after its time each record could be written, as far as the trace tells."""
     columns, result = trace.columns, np.zeros(len(trace))

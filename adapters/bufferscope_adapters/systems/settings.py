@@ -21,6 +21,6 @@ def proxy_setting(format: str, queue: str, estimate: Estimate) -> str | None:
     capacity = estimate.advice.capacity
     if estimate.advice.verdict != "ok" or capacity is None or format not in _WRITERS:
         return None
-    if estimate.policy not in ("count", "wait"):
+    if estimate.rule.limits_work:
         return None
     return _WRITERS[format](queue, capacity, estimate)

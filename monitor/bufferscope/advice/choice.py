@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bufferscope.core import wording
 from bufferscope.core.estimate import Advice, Estimate
+from bufferscope.core.finding import LOSS, UNBOUNDED, WAITS
 from bufferscope.core.policy import POLICIES
 from bufferscope.core.settings import Settings
 from bufferscope.core.wording import counted, percent, seconds
@@ -33,13 +33,9 @@ def advise(estimate: Estimate, settings: Settings) -> Advice:
             f"only {counted(jobs, 'job')} so far; about {FEWEST_JOBS - jobs} more are needed",
             FEWEST_JOBS - jobs,
         )
-    if estimate.audit.replay_fits is False and estimate.curve["method"][0] == "replay":
-        return _unknown(
-            "a replay does not reproduce the log, so its figures are no basis for a change"
-        )
     for target, column in ((settings.max_wait, "p99_wait"), (settings.deadline, "on_time")):
         if target is not None and not np.isfinite(chooser.column(column)).any():
-            return _unknown("this trace and method cannot tell how long jobs wait")
+            return chooser.withheld(WAITS, "this trace and method cannot tell how long jobs wait")
     advice = chooser.choose()
     doubted = estimate.audit.relation_holds is not True and estimate.curve["method"][0] != "replay"
     if advice.verdict == "ok" and doubted and estimate.kind != "model":
@@ -61,30 +57,24 @@ class _Chooser:
         curve = self.estimate.curve
         return curve.get(name, np.full(len(curve["capacity"]), np.nan))
 
-    @property
-    def load(self) -> float:
-        """Offered work for each of the servers that the curve is for; NaN if unknown."""
-        estimate, observed = self.estimate, self.estimate.observed
-        if observed.load is None:
-            return math.nan
-        return (
-            observed.load
-            * estimate.traffic_factor
-            * (observed.servers or estimate.servers)
-            / estimate.servers
-        )
+    def withheld(self, figure: str, otherwise: str) -> Advice:
+        return _unknown(next(iter(self.estimate.audit.withholding(figure)), otherwise))
 
     @property
     def lasting(self) -> Bools:
         """Capacities that do not merely swallow an overloaded trace."""
+        load = self.estimate.load
         shed = np.fmax(self.column("loss"), self.column("work_loss"))
-        if not self.load >= 1:
+        if not load >= 1:
             return np.ones(len(shed), dtype=bool)
-        return (shed > 0) & (shed >= 0.8 * (1 - 1 / self.load))
+        return (shed > 0) & (shed >= 0.8 * (1 - 1 / load))
 
     def trade_off(self) -> Advice:
+        load = self.estimate.load
         loss, p99 = self.column("loss"), self.column("p99_wait")
         ask = "give --max-loss, --max-wait or --deadline for advice"
+        if (why := self.estimate.audit.withholding(LOSS)) and not np.isfinite(loss).any():
+            return Advice("no_target", None, f"No capacity's loss is known: {why[0]}.")
         for share in (0.01, 0.1):
             # A dip that rests on a few losses does not count: larger capacities must keep to it.
             stays = np.fmax.accumulate(loss[::-1])[::-1] <= share
@@ -98,24 +88,23 @@ class _Chooser:
                 here = "" if self.estimate.kind == "model" else "on this trace "
                 trade = f"{here}a loss of {percent(share)} takes {self._named(rows[0])}{cost}"
                 return Advice("no_target", None, f"No target is set: {trade}; {ask}.")
-        if self.load >= 1 and (self.estimate.observed.jobs or FEWEST_JOBS) >= FEWEST_JOBS:
-            trade = (
-                f"at load {self.load:.3g} every capacity loses {percent(1 - 1 / self.load)} or more"
-            )
+        if load >= 1 and (self.estimate.observed.jobs or FEWEST_JOBS) >= FEWEST_JOBS:
+            trade = f"at load {load:.3g} every capacity loses {percent(1 - 1 / load)} or more"
             return Advice("no_target", None, f"No target is set: {trade}; {ask}.")
         return Advice("no_target", None, f"No target is set: {ask}.")
 
     def choose(self) -> Advice:
         settings = self.settings
+        load = self.estimate.load
         high, usable = self.column("loss_high"), self.lasting
         usable &= np.isfinite(high)
         if not np.isfinite(high).any():
-            return _unknown("no capacity's loss can be estimated; the audit says why")
-        shed = 1 - 1 / self.load if self.load >= 1 else 0.0
-        by_jobs = not POLICIES[settings.policy].limits_work
+            return self.withheld(LOSS, "no capacity's loss can be estimated; the audit says why")
+        shed = 1 - 1 / load if load >= 1 else 0.0
+        by_jobs = not settings.rule.limits_work
         if settings.max_loss is not None and by_jobs and shed > settings.max_loss:
             return self._no_fit(
-                f"the load is {self.load:.3g}, so in the long run every capacity loses "
+                f"the load is {load:.3g}, so in the long run every capacity loses "
                 f"{percent(shed)} or more"
             )
         if settings.max_wait is not None:
@@ -141,9 +130,13 @@ class _Chooser:
 
     def _none_fits(self, usable: Bools) -> Advice:
         settings, jobs = self.settings, self.estimate.observed.jobs
+        load = self.estimate.load
         low, high, loss = (self.column(name) for name in ("loss_low", "loss_high", "loss"))
         target = settings.max_loss or 1
         hopeful = np.flatnonzero(usable & (low <= target))
+        widened = [each for each in self.estimate.audit.findings if each.factor == UNBOUNDED]
+        if widened:
+            return _unknown(widened[0].reason)
         if len(hopeful):
             best = hopeful[high[hopeful].argmin()]
             middle = np.nan_to_num(loss[best])
@@ -172,10 +165,12 @@ class _Chooser:
             return self._no_fit(f"those that keep to {wait} lose {least} or more")
         largest = self._named(np.flatnonzero(known)[-1])
         if not known[-1]:
-            return _unknown(f"{largest} loses too much, and nothing is known of larger ones")
-        if self.load >= 1:
+            why = self.estimate.audit.withholding(LOSS)[:1]
+            short = f"{largest} loses too much, and nothing is known of larger ones"
+            return _unknown(": ".join([short, *why]))
+        if load >= 1:
             return self._no_fit(
-                f"the load is {self.load:.3g}, and a large buffer only puts the loss off"
+                f"the load is {load:.3g}, and a large buffer only puts the loss off"
             )
         return Advice(
             "no_capacity_fits",
@@ -188,7 +183,7 @@ class _Chooser:
         servers = self.estimate.advice.servers or self._servers_by_formula()
         if servers is None or self.estimate.kind == "slots":
             return Advice("no_capacity_fits", None, f"No capacity fits: {why}.")
-        if POLICIES[self.settings.policy].limits_work:
+        if self.settings.rule.limits_work:
             cure = f"a server about {servers} times as fast would do"
         else:
             cure = f"about {counted(servers, 'server')} would do"
@@ -198,12 +193,16 @@ class _Chooser:
 
     def _servers_by_formula(self) -> int | None:
         """Servers that carry the load with some to spare, and by Erlang's C keep the wait."""
-        work, service = self.load * self.estimate.servers, self.estimate.observed.mean_service
+        load = self.estimate.load
+        work, service = (
+            load * self.estimate.servers,
+            self.estimate.observed.mean_service,
+        )
         max_wait = self.settings.max_wait
         if not work < 1e6:
             return None
         if max_wait is not None and (
-            not service or (self.estimate.audit.relation_holds is False and self.load < 1)
+            not service or (self.estimate.audit.relation_holds is False and load < 1)
         ):
             return None
         blocking, servers = 1.0, 0
@@ -237,10 +236,9 @@ class _Chooser:
         )
         change = f"Use {self._named(row)}"
         if observed.capacity is not None and observed.policy is not None:
-            unit = estimate.unit if POLICIES[estimate.policy].limits_work else "seconds"
-            today = wording.limit(
-                observed.capacity, observed.policy, unit, observed.servers or estimate.servers
-            )
+            unit = estimate.unit if estimate.rule.limits_work else "seconds"
+            servers = observed.servers or estimate.servers
+            today = POLICIES[observed.policy].named(observed.capacity, unit, servers)
             if observed.jobs and observed.lost is not None:
                 today += f", which lost {percent(observed.lost / observed.jobs)}"
             same = observed.policy == estimate.policy and observed.capacity == capacity
@@ -253,6 +251,4 @@ class _Chooser:
         return Advice("ok", capacity, f"{change}: then {effect}.")
 
     def _named(self, row: int | np.integer) -> str:
-        estimate = self.estimate
-        capacity = estimate.curve["capacity"][row]
-        return wording.limit(capacity, estimate.policy, estimate.unit, estimate.servers)
+        return self.estimate.named(self.estimate.curve["capacity"][row])

@@ -1,18 +1,8 @@
-"""The audit of slots: do the depths follow from each other, and does the relation hold?"""
+"""The audit of slots: do the depths follow from each other?"""
 
-import math
-
-import numpy as np
-
-from bufferscope.audit.replay_fit import FEWEST_JOBS, FEWEST_LOSSES, Check
 from bufferscope.core import wording
-from bufferscope.core.estimate import Observed
-from bufferscope.core.grid import Grid
-from bufferscope.numerics.agreement import agree
-from bufferscope.numerics.arrays import Floats
-from bufferscope.numerics.intervals import jackknife_error
+from bufferscope.core.finding import FIGURES, Check, Finding
 from bufferscope.numerics.tally import Tally
-from bufferscope.relations.relation import Relation
 
 #: A few rows may be missing from a trace without the others being in doubt.
 _STRAY_SLOTS = 0.002
@@ -30,31 +20,6 @@ def check_recursion(tally: Tally, limit: float | None) -> Check:
         return Check(True)
     said = f"in {wording.counted(strays, 'slot')} the depth does not follow from the slot before"
     if strays <= _STRAY_SLOTS * tally.records:
-        return Check(True, (f"{said}: rows may be missing",))
+        return Check(True, (Finding("stray_slots", f"{said}: rows may be missing"),))
     cure = "check the limit, and that a row holds a depth with the departure and arrivals after it"
-    return Check(False, (f"{said}: {cure}",))
-
-
-def check_relation(
-    relation: Relation, loss: Floats, without_block: Floats, grid: Grid, observed: Observed
-) -> Check:
-    ours, jobs = relation.figures["loss"], observed.jobs or 0
-    if np.isnan(ours).all():
-        return Check(None)
-    # At the observed limit the two agree whatever the input.
-    rows = grid.rows_of(grid.probes) & (grid.capacities < (observed.capacity or math.inf))
-    rows &= np.maximum(ours, loss) * jobs >= FEWEST_LOSSES
-    if jobs < FEWEST_JOBS or not rows.any():
-        return Check(None, ("too few losses at any capacity to check the relation",))
-    error = jackknife_error((relation.loss_without_block - without_block)[:, rows])
-    error = np.fmax(error, np.sqrt(np.maximum(ours, loss)[rows] / jobs))
-    failed = np.flatnonzero(rows)[~agree(ours[rows], loss[rows], error)]
-    if not len(failed):
-        return Check(True)
-    row = failed[np.abs(ours - loss)[failed].argmax()]
-    reason = (
-        "arrivals come in long bursts or depend on the queue: at capacity "
-        f"{grid.capacities[row]:,.0f} the relation gives a loss of {wording.percent(ours[row])}, "
-        f"and the replay {wording.percent(loss[row])}"
-    )
-    return Check(False, (reason,))
+    return Check(False, (Finding("slots_do_not_follow", f"{said}: {cure}", FIGURES),))

@@ -9,6 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bufferscope.core.basis import basis
+from bufferscope.core.behaviour import Behaviour
+from bufferscope.core.finding import Finding
+from bufferscope.core.policy import POLICIES, Policy
 from bufferscope.numerics.arrays import Columns, Floats, no_floats
 
 if TYPE_CHECKING:
@@ -30,6 +34,9 @@ CURVE_COLUMNS = (
     "mean_jobs",
     "throughput",
 )
+#: The columns that name a row, and those that stand or fall with the loss. The rest are delays.
+LABEL_COLUMNS = {"capacity", "method", "extrapolated", "waiting_places"}
+LOSS_COLUMNS = {"loss", "loss_low", "loss_high", "relation_loss", "throughput", "work_loss"}
 
 
 @dataclass(frozen=True)
@@ -63,6 +70,12 @@ class Audit:
     reasons: tuple[str, ...] = ()
     #: What was taken from the log because the user did not say it.
     inferred: tuple[str, ...] = ()
+    #: The same reasons, each with its code and what it puts in doubt.
+    findings: tuple[Finding, ...] = ()
+
+    def withholding(self, figure: str) -> list[str]:
+        """The reasons for which a figure is withheld somewhere."""
+        return [f.reason for f in self.findings if f.effect == "withholds" and figure in f.doubts]
 
 
 @dataclass(frozen=True)
@@ -90,7 +103,7 @@ class Totals:
     last_time: float | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
     """One queue's estimates at one moment."""
 
@@ -117,6 +130,32 @@ class Estimate:
     timeline: Columns = field(default_factory=dict)
     #: Under the workload policies, the path's figures by workload `level`, one row a level.
     levels: Columns = field(default_factory=dict)
+    behaviour: Behaviour = field(default_factory=Behaviour)
+
+    def __repr__(self) -> str:
+        return f"<Estimate of {len(self.curve['loss']):,} capacities: {self.advice.reason}>"
+
+    @property
+    def rule(self) -> Policy:
+        return POLICIES[self.policy]
+
+    @property
+    def method(self) -> str:
+        """What gives the curve, short of where the solver extends it."""
+        return str(next(iter(self.curve["method"][~self.curve["extrapolated"]]), "solver"))
+
+    @property
+    def what_if(self) -> bool:
+        return self.traffic_factor != 1 or self.observed.servers not in (None, self.servers)
+
+    @property
+    def load(self) -> float:
+        """With the traffic and the servers that the curve is for; NaN if it is unknown."""
+        load, servers = self.observed.load, self.observed.servers or self.servers
+        return math.nan if load is None else load * self.traffic_factor * servers / self.servers
+
+    def named(self, capacity: float) -> str:
+        return self.rule.named(capacity, self.unit, self.servers)
 
     def to_frame(self) -> "pd.DataFrame":
         """The curve, one row a capacity."""
@@ -126,15 +165,20 @@ class Estimate:
 
     def to_dict(self) -> dict[str, Any]:
         """The queue's entry in the JSON output, without its name."""
+        audit = asdict(self.audit)
+        for entry, finding in zip(audit["findings"], self.audit.findings, strict=True):
+            entry |= {"where": finding.where if finding.doubts else (), "effect": finding.effect}
         result = {
+            "advice": _plain(asdict(self.advice)),
+            "basis": basis(self),
             "policy": self.policy,
             "servers": self.servers,
             "unit": self.unit,
             "traffic_factor": self.traffic_factor,
             "observed": _plain(asdict(self.observed)),
-            "audit": _plain(asdict(self.audit)),
+            "behaviour": _plain(asdict(self.behaviour)),
+            "audit": _plain(audit),
             "curve": _rows(self.curve),
-            "advice": _plain(asdict(self.advice)),
         }
         return result | ({"levels": _rows(self.levels)} if self.levels else {})
 
@@ -145,10 +189,11 @@ def make_curve(
     """A whole curve in the standard order, from whichever figures a method could give."""
     size = len(capacities)
     curve: Columns = {name: np.full(size, np.nan) for name in CURVE_COLUMNS}
-    curve["capacity"] = capacities.astype(np.int64 if policy == "count" else np.float64)
+    curve["capacity"] = capacities.astype(np.float64)
     curve["method"] = np.array([method], dtype=object).repeat(size)
     curve["extrapolated"] = np.zeros(size, dtype=bool)
-    if policy == "count":
+    if POLICIES[policy].counts_jobs:
+        curve["capacity"] = capacities.astype(np.int64)
         curve["waiting_places"] = np.maximum(curve["capacity"] - servers, 0)
     else:
         for name in ("work_loss", "idle", "mean_work", "busy_period_mean"):

@@ -4,17 +4,15 @@ import math
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from itertools import islice
-from numbers import Real
 from typing import Any
 
-from bufferscope.core.errors import InputError
-from bufferscope.core.policy import POLICIES
+from bufferscope.core.errors import InputError, positive, whole
+from bufferscope.core.policy import POLICIES, Policy
+from bufferscope.core.policy.count import MAX_JOBS_PRESENT
 
 METHODS = ("auto", "relation", "replay", "solver")
 MAX_CAPACITIES = 10_000
 MAX_SERVERS = 100_000
-#: The largest capacity under `count`.
-MAX_JOBS_PRESENT = 1_100_000
 #: In overload every shadow queue is full and holds 8 bytes a job.
 MAX_TOTAL_PLACES = 60_000_000
 
@@ -45,25 +43,34 @@ class Settings:
         _check_choice("method", self.method, METHODS)
         for name in ("servers", "with_servers"):
             if getattr(self, name) is not None:
-                self._set(name, _whole(name, getattr(self, name), 1, MAX_SERVERS))
+                self._set(name, whole(name, getattr(self, name), 1, MAX_SERVERS))
         for name in ("rate", "window", "max_loss", "deadline", "traffic_factor"):
             if getattr(self, name) is not None:
-                self._set(name, _positive(name, getattr(self, name)))
+                self._set(name, positive(name, getattr(self, name)))
         if self.max_wait is not None:
-            self._set("max_wait", _positive("max_wait", self.max_wait, or_zero=True))
-        self._set("seed", _whole("seed", self.seed, 0, 2**63 - 1))
+            self._set("max_wait", positive("max_wait", self.max_wait, or_zero=True))
+        self._set("seed", whole("seed", self.seed, 0, 2**63 - 1))
         if self.max_loss is not None and self.max_loss >= 1:
             raise InputError(f"max loss is a share below 1, not {self.max_loss:g}: 1% is 0.01")
         if self.capacity == math.inf:
             self._set("capacity", None)
         if self.capacity is not None:
-            self._set("capacity", _capacity(self.capacity, self.observed_policy or self.policy))
+            self._set("capacity", self.observed_rule.checked(self.capacity))
         if self.capacities is not None:
-            self._set("capacities", _capacities(self.capacities, self.policy))
+            self._set("capacities", _capacities(self.capacities, self.rule))
         self._check_together()
 
     def __deepcopy__(self, memo: object) -> "Settings":
         return self
+
+    @property
+    def rule(self) -> Policy:
+        return POLICIES[self.policy]
+
+    @property
+    def observed_rule(self) -> Policy:
+        """The observed limit's, unless the log shows another."""
+        return POLICIES[self.observed_policy or self.policy]
 
     @property
     def what_if(self) -> bool:
@@ -74,7 +81,7 @@ class Settings:
         object.__setattr__(self, name, value)
 
     def _check_together(self) -> None:
-        if self.method == "relation" and not POLICIES[self.policy].has_relation:
+        if self.method == "relation" and not self.rule.relation:
             raise InputError(
                 f"policy {self.policy} has no relation, because a refused job changes the path "
                 "below the limit too: use method replay or solver"
@@ -100,37 +107,14 @@ def _check_choice(name: str, value: object, choices: Collection[str]) -> None:
         raise InputError(f"unknown {name} {value!r}: use one of {', '.join(choices)}")
 
 
-def _positive(name: str, value: object, *, or_zero: bool = False) -> float:
-    number = float(value) if isinstance(value, Real) else math.nan
-    if not (0 < number < math.inf or (or_zero and number == 0)):
-        least = "of 0 or more" if or_zero else "above 0"
-        raise InputError(f"{name.replace('_', ' ')} must be a number {least}, not {value!r}")
-    return number
-
-
-def _whole(name: str, value: object, least: int, most: int) -> int:
-    if not isinstance(value, Real) or not least <= float(value) <= most or float(value) % 1:
-        shown = f"{value:.10g}" if isinstance(value, float) else repr(value)
-        raise InputError(
-            f"{name.replace('_', ' ')} must be a whole number from {least} to {most:,}, not {shown}"
-        )
-    return value if isinstance(value, int) else int(float(value))
-
-
-def _capacity(value: object, policy: str) -> float:
-    if policy == "count":
-        return float(_whole("a capacity under policy count", value, 1, MAX_JOBS_PRESENT))
-    return _positive(f"a capacity under policy {policy}", value, or_zero=policy == "wait")
-
-
 def _plainly_sound(values: list[Any]) -> bool:
     """A quick look at a long list of whole numbers, which spares checking each."""
     kinds = set(map(type, values))
-    whole = kinds == {int} or (kinds == {float} and all(map(float.is_integer, values)))
-    return whole and min(values) >= 1 and max(values) <= MAX_JOBS_PRESENT
+    integers = kinds == {int} or (kinds == {float} and all(map(float.is_integer, values)))
+    return integers and min(values) >= 1 and max(values) <= MAX_JOBS_PRESENT
 
 
-def _capacities(values: object, policy: str) -> tuple[float, ...]:
+def _capacities(values: object, policy: Policy) -> tuple[float, ...]:
     if isinstance(values, str) or not isinstance(values, Iterable):
         raise InputError(f"capacities must be a list of numbers, not {values!r}")
     listed = list(islice(values, MAX_CAPACITIES + 1))
@@ -138,9 +122,9 @@ def _capacities(values: object, policy: str) -> tuple[float, ...]:
         raise InputError(f"give from 1 to {MAX_CAPACITIES:,} capacities, or none for the default")
     is_range = isinstance(values, range)
     if not _plainly_sound([listed[0], listed[-1]] if is_range else listed):
-        listed = [_capacity(value, policy) for value in listed]
+        listed = [policy.checked(value) for value in listed]
     capacities = sorted(map(float, listed if is_range else set(listed)))
-    if policy == "count" and sum(capacities) > MAX_TOTAL_PLACES:
+    if policy.counts_jobs and sum(capacities) > MAX_TOTAL_PLACES:
         raise InputError(
             f"the capacities add up to more than {MAX_TOTAL_PLACES:,} places: "
             "ask for fewer of the large ones"

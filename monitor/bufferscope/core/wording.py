@@ -36,16 +36,3 @@ def counted(count: float, noun: str) -> str:
     ('1 server', '1,200 jobs')
     """
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
-
-
-def limit(capacity: float, policy: str, unit: str, servers: int) -> str:
-    """
-    >>> limit(9, "count", "jobs", 4), limit(0.1, "wait", "seconds", 4)
-    ('capacity 9 (5 waiting places)', 'a wait limit of 100 ms')
-    """
-    if policy == "count":
-        return f"capacity {capacity:,.0f} ({counted(max(capacity - servers, 0), 'waiting place')})"
-    if policy == "wait" and unit != "size":
-        return f"a wait limit of {seconds(capacity)}"
-    amount = f"{capacity:,.10g} size units" if unit == "size" else f"{seconds(capacity)} of work"
-    return f"a limit of {amount}"

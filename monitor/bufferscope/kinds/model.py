@@ -1,10 +1,10 @@
 """What the observer needs from the estimator of one kind of trace."""
 
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from bufferscope.core.estimate import Estimate
 from bufferscope.core.settings import Settings
-from bufferscope.numerics.arrays import Columns
+from bufferscope.numerics.arrays import Columns, Floats
 from bufferscope.numerics.tally import Tally
 
 
@@ -27,3 +27,10 @@ class Model(Protocol):
 
     def estimate(self, tally: Tally) -> Estimate:
         """The figures for the window that `tally` sums up, whose counters span the whole trace."""
+
+
+@runtime_checkable
+class TimesJobs(Protocol):
+    """A model whose traffic can be watched for drift."""
+
+    def services(self, chunk: Columns) -> Floats: ...

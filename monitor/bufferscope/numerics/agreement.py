@@ -8,6 +8,8 @@ from bufferscope.numerics.arrays import Bools
 TOLERANCE = 0.1
 #: Several capacities are compared at once, so chance is given three standard errors.
 NOISE = 3.0
+#: With fewer jobs, or fewer losses at a capacity, a comparison could not fail.
+FEWEST_JOBS, FEWEST_LOSSES = 100, 10
 
 
 def agree(one: ArrayLike, other: ArrayLike, error: ArrayLike) -> Bools:

@@ -52,3 +52,7 @@ def excess(values: Floats, edges: Floats, passed: Ints) -> Floats:
     counts = np.bincount(passed, minlength=len(edges) + 1)[:0:-1].cumsum()[::-1]
     sums: Floats = np.bincount(passed, values, len(edges) + 1)[:0:-1].cumsum()[::-1]
     return np.asarray(sums - counts * edges)
+
+
+def blanked(values: NDArray[Any], unknown: Bools) -> NDArray[Any]:
+    return np.where(unknown, np.array(None) if values.dtype == object else np.nan, values)

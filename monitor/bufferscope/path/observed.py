@@ -5,7 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bufferscope.core.policy import COUNT, FIT, OVERFLOW, POLICIES, WAIT
+from bufferscope.core.behaviour import ASSUMED, GIVEN, INFERRED, Behaviour
+from bufferscope.core.policy import COUNT, FIT, OVERFLOW, POLICIES, WAIT, Policy
 from bufferscope.core.settings import Settings
 from bufferscope.numerics.arrays import Bools, Floats
 from bufferscope.numerics.tally import Tally
@@ -77,8 +78,8 @@ class ObservedQueue:
             count.learn_ends(jobs.arrival[ended], jobs.end[ended], self._tick)
         elif self.shows == "offered":
             self.shows = "outcomes"
-        one_server = POLICIES[settings.observed_policy or settings.policy].limits_work
-        one_server |= POLICIES[settings.policy].limits_work and not settings.with_servers
+        one_server = settings.observed_rule.limits_work
+        one_server |= settings.rule.limits_work and not settings.with_servers
         return settings.servers or (1 if one_server else count.servers)
 
     def follow(self, jobs: Durations, settings: Settings) -> Followed:
@@ -90,7 +91,7 @@ class ObservedQueue:
             return self._logged(jobs, settings)
         service = self._replayed(jobs.service, jobs.size, settings)
         limits = self._stated_limits(jobs, settings)
-        walk = self.path.walk(jobs.arrival, service, self.servers, POLICIES[self.policy], limits)
+        walk = self.path.walk(jobs.arrival, service, self.servers, self.rule, limits)
         self.never_limited &= not walk.lost.any()
         observed = self._observed(jobs, walk, walk.lost, service, jobs.size)
         return Followed(observed, walk, service, None, limits, Tally())
@@ -102,19 +103,29 @@ class ObservedQueue:
         walk = self._walk_log(Queue(**vars(self.path)), jobs)
         return np.where(walk.admitted, walk.service.clip(0), jobs.service)
 
-    def work_speed(self, policy: str) -> float:
-        """What a limit under this policy is divided by to give jobs or seconds."""
-        return (self.speed or 1.0) if POLICIES[policy].limits_work else 1.0
+    @property
+    def rule(self) -> Policy:
+        return POLICIES[self.policy]
 
-    def unit(self, policy: str) -> str:
-        if policy == COUNT.name:
-            return "jobs"
-        return "size" if POLICIES[policy].limits_work and self.speed else "seconds"
+    def unit(self, policy: Policy) -> str:
+        return policy.unit(sized=bool(self.speed))
 
     @property
     def capacity(self) -> float:
         """The limit in its policy's own unit."""
-        return float(f"{self.limit * self.work_speed(self.policy):.12g}")
+        return float(f"{self.limit * self.rule.speed(self.speed):.12g}")
+
+    def behaviour(self, settings: Settings) -> Behaviour:
+        """The queue as it is now understood."""
+        shown = self.shows in ("starts", "ends") and not settings.observed_rule.limits_work
+        source = GIVEN if settings.servers else INFERRED if shown else ASSUMED
+        behaviour = Behaviour(self.servers, sources={"servers": source})
+        if not math.isfinite(self.limit):
+            return behaviour
+        capacity = int(self.limit) if self.rule.counts_jobs else self.capacity
+        return behaviour.limited(
+            self.policy, capacity, INFERRED if self.limit_seen.policy else GIVEN
+        )
 
     @property
     def _tick(self) -> float:
@@ -129,7 +140,7 @@ class ObservedQueue:
     def _logged(self, jobs: Durations, settings: Settings) -> Followed:
         cut = np.zeros(len(jobs.arrival), dtype=bool)
         told = jobs
-        if OVERFLOW.name in (self.policy, settings.policy) and jobs.cut_wait is not None:
+        if (self.rule.cuts or settings.rule.cuts) and jobs.cut_wait is not None:
             assert jobs.wait is not None
             assert jobs.dropped is not None
             # The path holds the part that was let in, which lasts until the logged end.
@@ -156,7 +167,7 @@ class ObservedQueue:
             self.limit_seen.take_cuts((walk.wait + walk.service)[cut], self._tick)
         limits = self._limits(jobs, walk, service, settings)
         # Only a log that marks no losses needs them worked out: waits may hold vacations.
-        if self.policy == OVERFLOW.name and not jobs.lost.any():
+        if self.rule.cuts and not jobs.lost.any():
             lost = lost | (walk.wait + service > limits + self._tick + 1e-9)
         tally |= self._twin(jobs, service, limits)
         tally |= Tally(sums={"drawn": np.array(drawn.sum(), dtype=np.float64)})
@@ -165,12 +176,12 @@ class ObservedQueue:
 
     def _replayed(self, demand: Floats, size: Floats | None, settings: Settings) -> Floats:
         """A limit on size units needs a server that does the same number of them each second."""
-        if size is None or not self.speed or not POLICIES[settings.policy].limits_work:
+        if size is None or not self.speed or not settings.rule.limits_work:
             return demand
         return np.where(np.isnan(size), demand, size / self.speed)
 
     def _stated_limits(self, jobs: Durations, settings: Settings) -> Floats | float:
-        speed = self.work_speed(self.policy)
+        speed = self.rule.speed(self.speed)
         given = math.inf if settings.capacity is None else settings.capacity
         if jobs.limit is None:
             self.limit = given / speed
@@ -204,9 +215,7 @@ class ObservedQueue:
             other = jobs.dropped if self.policy == WAIT.name else jobs.timed_out
         held = None if jobs.wait is None else np.where(other, jobs.wait, np.nan)
         limits = np.where(other, REFUSE, limits)
-        twin = self.twin.walk(
-            jobs.arrival, service, self.servers, POLICIES[self.policy], limits, held
-        )
+        twin = self.twin.walk(jobs.arrival, service, self.servers, self.rule, limits, held)
         return Tally(
             blocks={
                 "twin_lost": by_block(twin.lost),

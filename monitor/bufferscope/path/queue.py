@@ -9,12 +9,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from bufferscope.core.policy import COUNT, OVERFLOW, WAIT, Policy
+from bufferscope.core.policy import COUNT, Policy
 from bufferscope.numerics.arrays import Bools, Floats, Ints, no_floats
 from bufferscope.numerics.compiled import compiled
 from bufferscope.numerics.tally import block_shift
 
-_COUNT, _WAIT, _OVERFLOW = COUNT.code, WAIT.code, OVERFLOW.code
 #: As a job's own limit, this refuses it under every policy.
 REFUSE = -1.0
 #: How many jobs leave between two arrivals cannot be predicted, so this many are counted at once.
@@ -101,12 +100,18 @@ class Queue:
         seen_by = np.empty(len(departures), dtype=np.uint32)
         found, gone = np.empty(jobs, dtype=np.int64), np.empty(jobs, dtype=np.uint32)
         wait, service = np.empty((2, jobs))
-        after = np.empty(0 if policy is COUNT else jobs)
+        after = np.empty(0 if policy.counts_jobs else jobs)
         admitted, lost = np.empty((2, jobs), dtype=bool)
         backlog = np.empty(((jobs - 1) >> shift) + 2)
         count, most_found = _walk(
             (arrival, demand, _or_none(logged_wait), _or_none(logged_end)),
-            (policy.code, np.array(limits, dtype=np.float64, ndmin=1), servers),
+            (
+                policy.counts_jobs,
+                policy.limits_work,
+                policy.cuts,
+                np.array(limits, dtype=np.float64, ndmin=1),
+                servers,
+            ),
             (departures, present, self.clock),
             (found, wait, service, admitted, lost, after),
             (backlog, shift),
@@ -122,9 +127,9 @@ class Queue:
 
 def needs(policy: Policy, walk: Walk, arrival: Floats, demand: Floats) -> Floats | Ints:
     """The smallest limit, in jobs or seconds, that would have admitted each job whole."""
-    if policy is COUNT:
+    if policy.counts_jobs:
         return walk.found + 1
-    return walk.wait + (0 if policy is WAIT else demand) - tie.py_func(arrival)  # type: ignore[attr-defined,no-any-return]
+    return walk.wait + (demand if policy.limits_work else 0) - tie.py_func(arrival)  # type: ignore[attr-defined,no-any-return]
 
 
 def _or_none(values: Floats | None) -> Floats:
@@ -134,7 +139,7 @@ def _or_none(values: Floats | None) -> Floats:
 @compiled
 def _walk(
     jobs: tuple[Floats, Floats, Floats, Floats],
-    rule: tuple[int, Floats, int],
+    rule: tuple[bool, bool, bool, Floats, int],
     state: tuple[Floats, int, float],
     by_job: tuple[Ints, Floats, Floats, Bools, Bools, Floats],
     by_block: tuple[Floats, int],
@@ -143,7 +148,7 @@ def _walk(
 ) -> tuple[int, int]:
     """`gone` gets the departures before each job, and `seen_by` the job after each departure."""
     arrival, demand, logged_wait, logged_end = jobs
-    policy, limits, servers = rule
+    counts_jobs, limits_work, cuts, limits, servers = rule
     departures, present, clock = state
     found, waits, services, admitted, lost, after = by_job
     backlog, shift = by_block
@@ -169,12 +174,12 @@ def _walk(
 
             if each_its_limit:
                 limit = limits[job]
-            if policy == _COUNT:
+            if counts_jobs:
                 enters = whole = level < limit
             else:
-                needed = start - now if policy == _WAIT else start - now + service
+                needed = start - now + service if limits_work else start - now
                 enters = whole = needed <= limit + slack
-                if not whole and policy == _OVERFLOW and start - now < limit - slack:
+                if not whole and cuts and start - now < limit - slack:
                     enters, service = True, limit - (start - now)
 
             departure, holds_a_place = start + service, enters

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bufferscope.core import wording
 from bufferscope.numerics.arrays import padded, ratio
 from bufferscope.numerics.intervals import jackknife_error
 from bufferscope.numerics.tally import Tally
@@ -60,12 +61,19 @@ class Traffic:
         return max(self.gap_scv, self.long_gap_scv)
 
     @property
-    def regular(self) -> bool:
-        return self.jobs >= 100 and self.gap_scv < 1 / _BURSTY
+    def poisson(self) -> bool:
+        return self.jobs >= 100 and self.not_poisson is None
 
     @property
-    def poisson(self) -> bool:
-        return self.jobs >= 100 and self.burstiness is None and not self.regular
+    def not_poisson(self) -> str | None:
+        """How the arrivals differ from Poisson ones, if they clearly do."""
+        if self.burstiness is not None:
+            if self.ties > 0.3:
+                return f"arrivals are bursty: {wording.percent(self.ties)} tie with the one before"
+            times = f"{self.burstiness:,.{0 if self.burstiness >= 3 else 1}f} times"
+            return f"arrivals are bursty: they vary {times} as much as Poisson ones"
+        regular = self.jobs >= 100 and self.gap_scv < 1 / _BURSTY
+        return "arrivals are more regular than Poisson ones" if regular else None
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from bufferscope.numerics.arrays import Floats, accumulated, padded, ratio
+from bufferscope.core.grid import MAX_LEVELS
+from bufferscope.numerics.arrays import Columns, Floats, accumulated, padded, ratio
 from bufferscope.numerics.tally import Tally
+from bufferscope.path.occupancy import below
 from bufferscope.path.waits import ON_TIME, SERVICE, WAIT, wait_figures
 from bufferscope.relations.relation import Relation
 
@@ -22,53 +24,63 @@ def proportional_constant(admitted: Floats, load: Floats, spare: Floats) -> Floa
     return ratio(1, spare + load * admitted)
 
 
-def count_relation(
-    tally: Tally, capacities: Floats, servers: int, largest_distribution: int = 0
-) -> Relation:
+def count_relation(tally: Tally, capacities: Floats, servers: int, distributions: bool) -> Relation:
     size = len(capacities)
     # Past the highest level found every capacity is alike, which keeps the cost flat.
     reached = min(size, tally.blocks["path_admitted"].shape[1])
-    below = accumulated(tally.total("path_admitted"), size)
+    under = accumulated(tally.total("path_admitted"), size)
     totals = [tally.total(name) for name in ("records", "lost", "busy", "time")]
-    constant, loss = _truncate(below, servers, *totals)
+    constant, loss = _truncate(under, servers, *totals)
     others = [tally.without_each_block(n)[:, None] for n in ("records", "lost", "busy", "time")]
     below_others = accumulated(tally.without_each_block("path_admitted"), reached)
     _, loss_without_block = _truncate(below_others, servers, *others)
 
-    figures, sums = wait_figures(tally, "path", below)
+    figures, sums = wait_figures(tally, "path", under)
     throughput = ratio(tally.records, tally.total("time")) * (1 - loss)
     figures |= {
         "loss": loss,
-        "mean_jobs": throughput * ratio(sums[WAIT] + sums[SERVICE], below),
+        "mean_jobs": throughput * ratio(sums[WAIT] + sums[SERVICE], under),
         "throughput": throughput,
-        "on_time": (1 - loss) * ratio(sums[ON_TIME], below),
+        "on_time": (1 - loss) * ratio(sums[ON_TIME], under),
     }
-    if largest_distribution:
+    if distributions:
         shares = ratio(tally.total("time_at_level"), tally.total("time"))
-        figures["distribution"] = _distributions(shares, constant, capacities, largest_distribution)
+        figures["distribution"] = _distributions(shares, constant, capacities)
     whole = padded(loss_without_block, size)
     if loss_without_block[:, -1].any():
         whole[:, reached:] = loss_without_block[:, -1:]
     return Relation(figures, whole)
 
 
+def truncated(tally: Tally, constant: Floats, capacities: Floats, distributions: bool) -> Columns:
+    """The figures of p_K(j) = c · p(j) for j < K, with the rest at K."""
+    time = tally.total("time_by_cell").sum()
+    share = ratio(below(tally.total("time_by_cell"), capacities), time)
+    # Noise can make the levels under K add up to more than all of the time.
+    constant = constant / np.maximum(constant * share, 1)
+    depth = ratio(below(tally.total("depth_by_cell"), capacities), time)
+    figures: Columns = {"mean_jobs": constant * depth + capacities * (1 - constant * share)}
+    if distributions:
+        observed = ratio(tally.total("time_at_level"), time)
+        figures["distribution"] = _distributions(observed, constant, capacities)
+    return figures
+
+
 def _truncate(
-    below: Floats, servers: int, jobs: Floats, lost: Floats, busy: Floats, time: Floats
+    under: Floats, servers: int, jobs: Floats, lost: Floats, busy: Floats, time: Floats
 ) -> tuple[Floats, Floats]:
     spare = (1 - ratio(busy, servers * time)).clip(0, 1)
     # Measured apart, the noise of the load would swamp small losses.
     load = ratio(1 - spare, 1 - ratio(lost, jobs))
-    admitted = ratio(below, jobs)
+    admitted = ratio(under, jobs)
     constant = proportional_constant(admitted, load, spare)
-    return constant, np.where(below == jobs, 0.0, (1 - constant * admitted).clip(0, 1))
+    return constant, np.where(under == jobs, 0.0, (1 - constant * admitted).clip(0, 1))
 
 
-def _distributions(
-    shares: Floats, constant: Floats, capacities: Floats, largest: int
-) -> NDArray[np.object_]:
+def _distributions(shares: Floats, constant: Floats, capacities: Floats) -> NDArray[np.object_]:
     result = np.full(len(capacities), None, dtype=object)
-    for row in np.flatnonzero((capacities <= largest) & np.isfinite(constant)):
-        below = constant[row] * padded(shares, int(capacities[row]))
-        below /= max(below.sum(), 1)
-        result[row] = np.append(below, max(1 - below.sum(), 0))
+    for row in np.flatnonzero((capacities <= MAX_LEVELS) & np.isfinite(constant)):
+        under = constant[row] * padded(shares, int(capacities[row]))
+        under /= max(under.sum(), 1)
+        result[row] = np.append(under, max(1 - under.sum(), 0))
     return result

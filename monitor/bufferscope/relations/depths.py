@@ -8,8 +8,8 @@ import numpy as np
 
 from bufferscope.numerics.arrays import Floats, ratio
 from bufferscope.numerics.tally import Tally
-from bufferscope.path.occupancy import below, resampled, truncated
-from bufferscope.relations.count import proportional_constant
+from bufferscope.path.occupancy import below, resampled
+from bufferscope.relations.count import proportional_constant, truncated
 from bufferscope.relations.relation import Relation
 
 

@@ -67,7 +67,7 @@ class Rates:
         by_work, by_wait = tally.total("work_paces"), tally.total("work_paces_by_wait")
         speed_set = pace_varies(by_wait, TOLERANCE) and pace_follows_bins(by_wait)
         speed_varies = path.servers == 1 and not speed_set and pace_varies(by_work, TOLERANCE)
-        name = SIZED if speed_varies and not path.limits_work else MAIN
+        name = SIZED if speed_varies and not path.rule.limits_work else MAIN
         rows = tally.total(f"{name}occupation")
         rows = padded(rows, max(rows.shape[1], 2))
         starts = tally.total("work_starts")

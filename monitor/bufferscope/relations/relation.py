@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bufferscope.numerics.arrays import Bools, Columns, Floats
+from bufferscope.core.finding import Finding
+from bufferscope.numerics.arrays import Bools, Columns, Floats, blanked
+from bufferscope.numerics.tally import Tally
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,15 @@ class Relation:
     #: Plain sentences on what the figures assume or leave unknown on this path.
     reasons: tuple[str, ...] = ()
 
+    @staticmethod
+    def unknown(tally: Tally, capacities: Floats, why: str) -> "Relation":
+        nothing = np.full((1 + len(tally.blocks["records"]), len(capacities)), np.nan)
+        return Relation({"loss": nothing[0]}, nothing[1:], (why,))
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        return tuple(Finding("relation_reach", reason) for reason in self.reasons)
+
 
 def revisited(count_below: Floats, count: float, capacities: Floats) -> Bools:
     """Where the path did more than pass below the capacity once, as it first filled."""
@@ -25,7 +36,4 @@ def revisited(count_below: Floats, count: float, capacities: Floats) -> Bools:
 
 
 def only(readable: Bools, figures: Columns) -> Columns:
-    return {
-        name: np.where(readable, values, np.array(None) if values.dtype == object else np.nan)
-        for name, values in figures.items()
-    }
+    return {name: blanked(values, ~readable) for name, values in figures.items()}

@@ -8,7 +8,8 @@ import numpy as np
 
 from bufferscope.numerics.arrays import Floats, ratio
 from bufferscope.numerics.tally import Tally
-from bufferscope.path.occupancy import at, below, resampled, truncated
+from bufferscope.path.occupancy import at, below, resampled
+from bufferscope.relations.count import truncated
 from bufferscope.relations.relation import Relation
 
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from bufferscope.core.policy import OVERFLOW
 from bufferscope.numerics.agreement import TOLERANCE
 from bufferscope.numerics.arrays import Bools, Floats, accumulated
 from bufferscope.numerics.tally import Tally
@@ -11,7 +10,7 @@ from bufferscope.path.workload.path import WorkloadPath
 from bufferscope.relations.balking import balking_relation
 from bufferscope.relations.dam import dam_relation
 from bufferscope.relations.rates import Rates
-from bufferscope.relations.relation import Relation
+from bufferscope.relations.relation import Relation, only
 from bufferscope.relations.truncation import Truncation
 
 
@@ -21,10 +20,9 @@ def workload_relation(
     """The figures under `wait` or `overflow`, at each capacity up to the observed `limit`."""
     rates = Rates.of(tally, path)
     if obstacle := _obstacle(tally, path, rates):
-        nothing = np.full((1 + len(tally.blocks["records"]), len(capacities)), np.nan)
-        return Relation({"loss": nothing[0]}, nothing[1:], (obstacle,))
+        return Relation.unknown(tally, capacities, obstacle)
     cut = Truncation.of(tally, path, rates, capacities)
-    relation = dam_relation(cut, limit) if path.policy == OVERFLOW.name else balking_relation(cut)
+    relation = dam_relation(cut, limit) if path.rule.relation == "dam" else balking_relation(cut)
     readable, reasons = cut.revisited, relation.reasons
     if rates.arrivals_vary and rates.rate_steps.max() < 0 and not tally.total("lost"):
         reasons += (
@@ -38,15 +36,11 @@ def workload_relation(
     if rates.name == SIZED and not (clear := _no_refusals_below(cut, relation)).all():
         readable &= clear
         reasons += ("the relation reads no capacity above the work at which jobs were refused",)
-    figures = {
-        name: np.where(readable, values, np.array(None) if values.dtype == object else np.nan)
-        for name, values in relation.figures.items()
-    }
-    return Relation(figures, relation.loss_without_block, reasons)
+    return Relation(only(readable, relation.figures), relation.loss_without_block, reasons)
 
 
 def _obstacle(tally: Tally, path: WorkloadPath, rates: Rates) -> str | None:
-    if path.limits_work and path.servers > 1:
+    if path.rule.limits_work and path.servers > 1:
         return f"the relation for policy {path.policy} needs a path with one server"
     if rates.arrivals_vary and rates.bursty:
         return "arrivals both react to the workload and come in bursts, which no relation allows"
@@ -55,17 +49,17 @@ def _obstacle(tally: Tally, path: WorkloadPath, rates: Rates) -> str | None:
             "speed depends on the workload, so the log does not show how much of a cut job was "
             "let in: the relation needs the observed limit (--capacity)"
         )
-    if rates.speed_set and (path.limits_work or rates.arrivals_vary):
+    if rates.speed_set and (path.rule.limits_work or rates.arrivals_vary):
         return (
             "each job's speed follows its own wait and not the work present: only the relation "
             "for policy wait, with steady arrivals, allows for that"
         )
-    if path.limits_work and rates.pauses:
+    if path.rule.limits_work and rates.pauses:
         return (
             "the server pauses between jobs: the relation for policy overflow allows only for "
             "vacations that begin when the queue is empty"
         )
-    if path.limits_work or not (rates.away or rates.pauses):
+    if path.rule.limits_work or not (rates.away or rates.pauses):
         return None
     if path.servers > 1:
         return (

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bufferscope.core.grid import CELLS, MAX_LEVELS
-from bufferscope.core.policy import COUNT, POLICIES, WAIT, Policy
+from bufferscope.core.policy import POLICIES, Policy
 from bufferscope.numerics.arrays import Floats, accumulated, excess, padded, ratio
 from bufferscope.numerics.tally import Tally
 from bufferscope.path.queue import Queue, Walk
@@ -17,15 +17,15 @@ def tally_distributions(
     """Call this before the shadows take the same chunk."""
     policy = POLICIES[shadows.policy]
     rows, walk = [], None
-    for row, limit in enumerate(limits[limits <= MAX_LEVELS] if policy is COUNT else limits):
+    for row, limit in enumerate(limits[limits <= MAX_LEVELS] if policy.counts_jobs else limits):
         queue = shadows.queue_at(limits, row)
         before = Queue(**vars(queue))
         # From the first shadow that neither differs nor refuses, all walk alike.
         if walk is None or row <= shadows.running or walk.lost.any():
             walk = queue.walk(arrival, service, shadows.servers, policy, limit)
-        elif policy is COUNT:
+        elif policy.counts_jobs:
             break
-        if policy is COUNT:
+        if policy.counts_jobs:
             rows.append(walk.time_at_level)
         else:
             rows.append(_time_in_cells(before, shadows.servers, arrival, walk, limit))
@@ -40,10 +40,10 @@ def replayed_distributions(tally: Tally, policy: Policy, capacities: Floats) -> 
     result = np.full(len(capacities), None, dtype=object)
     if "shadow_time_at_level" not in tally.sums:
         return result
-    rows = int((capacities <= MAX_LEVELS).sum()) if policy is COUNT else len(capacities)
+    rows = int((capacities <= MAX_LEVELS).sum()) if policy.counts_jobs else len(capacities)
     times = accumulated(tally.total("shadow_time_at_level"), rows).clip(0)
     for row in range(rows):
-        length = int(capacities[row]) + 1 if policy is COUNT else CELLS + 1 + (policy is WAIT)
+        length = int(capacities[row]) + 1 if policy.counts_jobs else CELLS + 2 - policy.limits_work
         if times[:, row].any():
             result[row] = ratio(padded(times[:, row], length), times[:, row].sum())
     return result

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bufferscope.core.policy import COUNT, Policy
+from bufferscope.core.policy import Policy
 from bufferscope.numerics.arrays import Columns, Floats, accumulated, ratio
 from bufferscope.numerics.tally import Tally
 from bufferscope.path.waits import ON_TIME, SERVICE, WAIT, wait_figures
@@ -25,7 +25,9 @@ def replayed_figures(
     """`speed` is in units of capacity a second, and turns work back into those units."""
     jobs = tally.records
     lost = accumulated(tally.total(f"{name}_lost"), size)
-    refused = lost if policy is COUNT else accumulated(tally.total(f"{name}_sums")[REFUSED], size)
+    refused = (
+        lost if policy.counts_jobs else accumulated(tally.total(f"{name}_sums")[REFUSED], size)
+    )
     figures, sums = wait_figures(tally, name, jobs - refused)
     presence, until_empty, work_area = accumulated(tally.total(f"{name}_overhang"), size)
     figures |= {
@@ -34,7 +36,7 @@ def replayed_figures(
         "throughput": ratio(jobs - refused, duration),
         "on_time": sums[ON_TIME] / jobs,
     }
-    if policy is COUNT:
+    if policy.counts_jobs:
         return figures
     busy = sums[BUSY_TIME] - until_empty
     offered = tally.total("replayed_work")

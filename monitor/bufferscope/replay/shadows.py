@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bufferscope.core.policy import COUNT, POLICIES
+from bufferscope.core.policy import POLICIES
 from bufferscope.numerics.arrays import Floats, Ints, no_floats, padded
 from bufferscope.numerics.tally import Tally, block_shift
 from bufferscope.path.queue import Queue, Walk, needs
@@ -52,7 +52,7 @@ class Shadows:
             walk = self.unbounded.walk(arrival, service, self.servers)
         else:
             self.unbounded, walk = Queue(**vars(walked[0])), walked[1]
-        if policy is COUNT:
+        if policy.counts_jobs:
             highest = walk.most_found + 1.0
             refusing = full_capacities(limits, walk.found, walk.most_found)
         else:
@@ -63,16 +63,16 @@ class Shadows:
             arrival, walk.wait, service, refusing, self.running, self.calm_at
         )
         running, rows = int(reach[-1]), max(int(reach.max()), self.running)
-        if policy is COUNT:
+        if policy.counts_jobs:
             ends = group_ends(limits[: rows + LANES].astype(np.int64))
             reach, rows = ends.take(reach), int(ends[rows])
         shared = Waits.of(reach, walk.wait, service, deadline)
         lost = np.zeros((rows + 1, shared.jobs.shape[1]), dtype=np.int64)
-        sums = np.zeros((rows + 1, 3 if policy is COUNT else 7))
+        sums = np.zeros((rows + 1, 3 if policy.counts_jobs else 7))
         counts = np.zeros((rows + 1, shared.counts.shape[1]), dtype=np.int32)
         spells = Spells(arrival, service, reach, until)
         results = Results(deadline, block_shift(len(arrival)), lost, sums, counts, shared.first_bin)
-        if policy is COUNT:
+        if policy.counts_jobs:
             capacities = limits[:rows].astype(np.int64)
             unbounded = np.concatenate([[0.0], before, np.empty(len(arrival))])
             kept = np.empty(capacities[:running].sum())
@@ -85,7 +85,8 @@ class Shadows:
             states = padded(self.held, rows * self.servers).reshape(rows, self.servers)
             free = self._free(before)
             common = np.hstack([shared.sums, _busy_sums(arrival, walk, reach, free[-1])])
-            run_workloads(spells, limits, policy.code, free, states, self.running, results)
+            rule = policy.limits_work, policy.cuts
+            run_workloads(spells, limits, rule, free, states, self.running, results)
             kept = states[:running].ravel()
         self.running, self.held = running, kept
 
@@ -114,7 +115,7 @@ class Shadows:
         self.servers, self.running, self.held, self.calm_at = servers, 0, no_floats(), 0.0
 
     def _widths(self, limits: Floats) -> Ints:
-        if self.policy == COUNT.name:
+        if POLICIES[self.policy].counts_jobs:
             return limits[: self.running].astype(np.int64)
         return np.full(self.running, self.servers)
 
@@ -131,7 +132,7 @@ class Shadows:
         ends = np.cumsum(np.append(self._widths(limits), len(present)))
         starts = np.append(0, ends[:-1])
         figures = np.zeros((3, len(starts)))
-        if self.policy == COUNT.name:
+        if POLICIES[self.policy].counts_jobs:
             figures[0] = np.add.reduceat(left, starts)
         else:
             left[starts[-1] : max(len(left) - self.servers, 0)] = 0

@@ -3,9 +3,11 @@
 import numpy as np
 
 from bufferscope.core.grid import MAX_LEVELS
+from bufferscope.core.policy import COUNT
 from bufferscope.numerics.arrays import Columns, Floats, accumulated, padded, ratio
 from bufferscope.numerics.compiled import compiled
 from bufferscope.numerics.tally import Tally, block_shift
+from bufferscope.replay.distributions import replayed_distributions
 
 
 @compiled
@@ -56,12 +58,8 @@ def slot_figures(tally: Tally, capacities: Floats, distributions: bool) -> tuple
         "mean_wait": ratio(waiting, jobs - lost),
         "throughput": (jobs - lost) / slots,
     }
-    if distributions and "shadow_time_at_level" in tally.sums:
-        few = int((capacities <= MAX_LEVELS).sum())
-        times = accumulated(tally.total("shadow_time_at_level"), few)
-        figures["distribution"] = np.full(size, None, dtype=object)
-        for row in range(few):
-            figures["distribution"][row] = padded(times[:, row], int(capacities[row]) + 1) / slots
+    if distributions:
+        figures["distribution"] = replayed_distributions(tally, COUNT, capacities)
     lost_in_others = accumulated(tally.without_each_block("shadow_lost"), size)
     others = ratio(lost_in_others, tally.without_each_block("arrivals")[:, None])
     return figures, np.where(lost == 0, 0.0, others)

@@ -1,7 +1,5 @@
 """The compiled shadow queues under a limit in seconds."""
 
-from bufferscope.core.policy import OVERFLOW
-from bufferscope.core.policy import WAIT as WAIT_POLICY
 from bufferscope.numerics.arrays import Floats
 from bufferscope.numerics.compiled import compiled
 from bufferscope.numerics.histogram import bin_of
@@ -11,14 +9,13 @@ from bufferscope.replay.spells import Results, Spells
 
 #: Columns of the sums after those of `path.waits`.
 REFUSED, BUSY_TIME, BUSY_PERIODS, WORK_AREA = range(3, 7)
-_WAIT_POLICY, _OVERFLOW = WAIT_POLICY.code, OVERFLOW.code
 
 
 @compiled
 def run_workloads(
     spells: Spells,
     limits: Floats,
-    policy: int,
+    policy: tuple[bool, bool],
     unbounded: Floats,
     states: Floats,
     running: int,
@@ -26,7 +23,8 @@ def run_workloads(
 ) -> None:
     """Run every spell under a limit in seconds. A state is when each server comes free, sorted.
 
-    `states` has a row for each shadow, and `unbounded` is that queue's state.
+    `states` has a row for each shadow, and `unbounded` is that queue's state. `policy` is its
+    `limits_work` and `cuts`.
     """
     arrival, service, reach, until = spells
     jobs = len(arrival)
@@ -64,23 +62,24 @@ def _run_workload(
     start: int,
     stop: int,
     limit: float,
-    policy: int,
+    policy: tuple[bool, bool],
     free: Floats,
     row: int,
     results: Results,
 ) -> None:
     deadline, shift, lost, sums, counts, first_bin = results
+    limits_work, cuts = policy
     last_bin = counts.shape[1] - 1
     for job in range(start, stop):
         now, given = arrival[job], service[job]
         slack = tie(now)
         begins = free[0] if free[0] > now + slack else now
         wait = begins - now
-        if wait + given * (policy != _WAIT_POLICY) <= limit + slack:
+        if wait + given * limits_work <= limit + slack:
             sums[row, ON_TIME] += wait + given <= deadline
         else:
             lost[row, job >> shift] += 1
-            if policy != _OVERFLOW or wait >= limit - slack:
+            if not cuts or wait >= limit - slack:
                 sums[row, REFUSED] += 1
                 continue
             given = limit - wait

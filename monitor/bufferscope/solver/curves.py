@@ -4,48 +4,18 @@ import math
 
 import numpy as np
 
-from bufferscope.core.distributions import Distribution
 from bufferscope.core.errors import InputError
-from bufferscope.core.policy import POLICIES
+from bufferscope.core.policy import Policy
 from bufferscope.numerics.arrays import Columns, Floats
-from bufferscope.solver.accuracy import QUICK, Effort
+from bufferscope.solver.accuracy import Effort
 from bufferscope.solver.counts.curve import count_figures
-from bufferscope.solver.model import Model, Profile
+from bufferscope.solver.model import Model
 from bufferscope.solver.workloads.balance import figures_of
-
-
-def solved_figures(
-    arrival_rate: float | Profile,
-    service: Distribution,
-    policy: str,
-    capacities: Floats,
-    *,
-    servers: int = 1,
-    speed: float | Profile = 1.0,
-    deadline: float | None = None,
-    distributions: bool = False,
-    loss_only: bool = False,
-) -> Columns:
-    """Curve columns, quickly, with NaN for capacities that are out of reach.
-
-    `service` is in units of work, of which a server does `speed` a second. Raises `InputError`
-    for a model that has no exact solution.
-    """
-    model = Model(arrival_rate, service, servers, speed)
-    return model_figures(
-        model,
-        policy,
-        np.asarray(capacities, dtype=np.float64),
-        QUICK,
-        deadline=deadline,
-        distributions=distributions,
-        loss_only=loss_only,
-    )
 
 
 def model_figures(
     model: Model,
-    policy: str,
+    policy: Policy,
     capacities: Floats,
     effort: Effort,
     *,
@@ -53,12 +23,13 @@ def model_figures(
     distributions: bool = False,
     loss_only: bool = False,
 ) -> Columns:
+    """NaN where a capacity is out of reach. Raises `InputError` if there is no exact solution."""
     if not len(capacities):
         return {"loss": np.empty(0)}
     check_solvable(model, policy, capacities)
     # Overflows and NaNs mark what is out of reach, and end up as unknown figures.
     with np.errstate(all="ignore"):
-        if policy == "count":
+        if policy.counts_jobs:
             return count_figures(
                 model,
                 capacities,
@@ -71,20 +42,20 @@ def model_figures(
     return {"loss": figures["loss"]} if loss_only else figures
 
 
-def check_solvable(model: Model, policy: str, capacities: Floats) -> None:
-    if policy == "count" and (not model.plain or model.joining != 1 or model.limit):
+def check_solvable(model: Model, policy: Policy, capacities: Floats) -> None:
+    if policy.counts_jobs and (not model.plain or model.joining != 1 or model.limit):
         raise InputError(
             "under policy count the solver takes a constant arrival rate and speed, and no "
             "joining probability or random limit: use policy wait, overflow or fit"
         )
     if model.limit and capacities.min() <= 0:
         raise InputError("a random limit needs a mean above 0: leave capacity 0 out")
-    if model.servers == 1 or (policy == "count" and capacities.max() <= model.servers):
+    if model.servers == 1 or (policy.counts_jobs and capacities.max() <= model.servers):
         return
-    if POLICIES[policy].limits_work or callable(model.speed):
-        subject = "a speed that depends on the workload"
+    if policy.limits_work or callable(model.speed):
+        varying = "a speed that depends on the workload"
         raise InputError(
-            f"{subject if policy == 'wait' else 'policy ' + policy} needs one server, "
+            f"{'policy ' + policy.name if policy.limits_work else varying} needs one server, "
             f"not {model.servers}: use one server at their joint rate"
         )
     if not model.memoryless:
@@ -96,7 +67,7 @@ def check_solvable(model: Model, policy: str, capacities: Floats) -> None:
 
 def _workload_figures(
     model: Model,
-    policy: str,
+    policy: Policy,
     capacities: Floats,
     effort: Effort,
     deadline: float | None,
@@ -111,7 +82,7 @@ def _workload_figures(
     latest = math.inf if deadline is None else deadline * model.first_speed
     if model.limit is not None:
         balance = limited_balance(model, policy, limits, latest, effort)
-    elif POLICIES[policy].has_relation:
+    elif policy.relation:
         balance = proportional_balance(model, policy, limits, latest, effort)
     else:
         balance = fitting_balance(model, limits, latest, effort)

@@ -10,6 +10,7 @@ import numpy as np
 
 from bufferscope.core.distributions import Distribution, Gamma
 from bufferscope.core.errors import InputError
+from bufferscope.core.policy import Policy
 from bufferscope.numerics.arrays import Floats
 
 #: A function of the workload. It takes and gives arrays, or else plain numbers.
@@ -120,17 +121,9 @@ class Model:
         """The log of the time with two or more servers free, for each unit with just one."""
         return float(np.logaddexp.reduce(self.log_unqueued[:-1], initial=-math.inf))
 
-    def work_unit(self, policy: str) -> float:
+    def work_unit(self, policy: Policy) -> float:
         """The work in one unit of capacity. Only a constant speed turns seconds into work."""
-        return self.first_speed if policy == "wait" and not callable(self.speed) else 1.0
-
-
-def checked_number(name: str, value: object, *, or_zero: bool = False) -> float:
-    number = float(value) if isinstance(value, Real) else math.nan
-    if not (0 < number < math.inf or (or_zero and number == 0)):
-        least = "of 0 or more" if or_zero else "above 0"
-        raise InputError(f"the {name} must be a number {least}, not {value!r}")
-    return number
+        return self.first_speed if not policy.limits_work and not callable(self.speed) else 1.0
 
 
 def evaluated(

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bufferscope.core.errors import InputError
+from bufferscope.core.policy import COUNT, WAIT, Policy
 from bufferscope.numerics.arrays import Columns, Floats
 from bufferscope.solver.accuracy import PRECISE, log
 from bufferscope.solver.curves import model_figures
@@ -44,7 +45,7 @@ def unstable(model: Model) -> str | None:
     return "the queue grows without end"
 
 
-def figures(model: Model, policy: str) -> dict[str, float]:
+def figures(model: Model, policy: Policy) -> dict[str, float]:
     """NaN where a figure is out of reach or the queue is unstable; infinite where it is so."""
     result = dict.fromkeys(_FIGURES, math.nan)
     if unstable(model) or (model.servers > 1 and not model.memoryless):
@@ -53,17 +54,17 @@ def figures(model: Model, policy: str) -> dict[str, float]:
     names = ("p99_wait",) if exact else _FIGURES
 
     def at(limits: Floats) -> Floats:
-        if policy == "count":
+        if policy.counts_jobs:
             # The chain gives the same waits, and needs no compiled code.
             curve = model_figures(model, policy, limits / model.jump.mean + model.servers, PRECISE)
         elif model.plain:
-            curve = model_figures(model, "wait", limits / model.work_unit("wait"), PRECISE)
+            curve = model_figures(model, WAIT, limits / model.work_unit(WAIT), PRECISE)
         else:
             curve = _marched_figures(model, limits)
         return np.column_stack([curve.get(name, limits * np.nan) for name in names])
 
     limits = far_limits(model)
-    limits = limits[limits <= _MOST_PLACES * model.jump.mean] if policy == "count" else limits
+    limits = limits[limits <= _MOST_PLACES * model.jump.mean] if policy.counts_jobs else limits
     parts = np.split(limits, [5, 8] if model.plain else range(2, len(limits)))
     tolerance = np.array([1e-3 if name == "p99_wait" else PRECISE.tolerance for name in names])
     if len(limits):
@@ -93,7 +94,7 @@ def tail(model: Model, levels: Floats, *, in_jobs: bool = False) -> Floats:
     joined = replace(
         model, arrival_rate=model.arrival_rate_at(0.0) * model.joining_at(0.0), joining=1
     )
-    policy = "count" if in_jobs else "wait"
+    policy = COUNT if in_jobs else WAIT
     loss = model_figures(joined, policy, levels / model.work_unit(policy), PRECISE)["loss"]
     # Hu and Zazanis's Theorem 2, read backwards. It needs all servers busy above the level.
     shares = loss / (1 - load + load * loss)
@@ -133,8 +134,8 @@ def settled(
 def _marched_figures(model: Model, limits: Floats) -> Columns:
     from bufferscope.solver.workloads.single_limit import limited_balance
 
-    balance = limited_balance(model, "wait", limits, math.inf, PRECISE)
-    return figures_of(balance, model, "wait", None, distributions=False)
+    balance = limited_balance(model, WAIT, limits, math.inf, PRECISE)
+    return figures_of(balance, model, WAIT, None, distributions=False)
 
 
 def _marched_tail(model: Model, levels: Floats) -> Floats:
@@ -149,7 +150,7 @@ def _marched_tail(model: Model, levels: Floats) -> Floats:
         return np.asarray(np.interp(levels, cells.edges, log(above[::-1] / time).clip(-700)))
 
     def at(limits: Floats) -> Floats:
-        rows = on_each_limit(model, "wait", limits, PRECISE, logs, len(levels), len(levels))
+        rows = on_each_limit(model, WAIT, limits, PRECISE, logs, len(levels), len(levels))
         # A level above the limit is not yet settled, nor out of reach while the others are not.
         return np.where((levels <= limits[:, None]) | np.isnan(rows), np.exp(rows), -1.0)
 

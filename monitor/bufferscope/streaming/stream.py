@@ -13,8 +13,7 @@ import numpy as np
 
 from bufferscope.core.estimate import Estimate
 from bufferscope.core.trace import joined_columns
-from bufferscope.kinds.jobs.model import JobModel
-from bufferscope.kinds.model import Model
+from bufferscope.kinds.model import Model, TimesJobs
 from bufferscope.numerics.arrays import Columns, Floats
 from bufferscope.streaming.drift import DriftDetector
 from bufferscope.streaming.window import PANES, Window
@@ -135,7 +134,7 @@ class Stream:
 
     def _drifts(self, chunk: Columns, times: Floats) -> set[int]:
         """The rows at which the traffic changed for good."""
-        if not isinstance(self.model, JobModel):
+        if not isinstance(self.model, TimesJobs):
             return set()
         detector = self.progress.detector = self.progress.detector or DriftDetector()
         drifts = detector.learn(times, self.model.services(chunk))

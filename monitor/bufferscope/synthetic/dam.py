@@ -11,13 +11,11 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from bufferscope.core.errors import InputError
-from bufferscope.core.policy import COUNT, FIT, OVERFLOW, POLICIES, WAIT
 from bufferscope.core.trace import Trace
 from bufferscope.numerics.arrays import Floats, Ints
 from bufferscope.numerics.compiled import compiled
 from bufferscope.synthetic.queue import Profile, Queue, check_held
 
-_COUNT, _WAIT, _OVERFLOW, _FIT = COUNT.code, WAIT.code, OVERFLOW.code, FIT.code
 #: What is kept of each job: when it came and when the server is back; its size and the part let
 #: in; the work present just after it; all the work admitted up to it; whether it was lost.
 _ARRIVAL, _BACK, _SIZE, _CARRIED, _WORK, _TOTAL, _LOST = range(7)
@@ -31,7 +29,8 @@ def dam_log(
 ) -> Iterator[Trace]:
     """The gaps of `traffic` are those that a factor of 1 on the arrival rate would give."""
     fall = _fall(queue, typical_size)
-    bounded_count = queue.policy == "count" and queue.capacity < math.inf
+    policy = queue.policy
+    bounded_count = policy.counts_jobs and queue.capacity < math.inf
     totals = np.zeros(int(queue.capacity) if bounded_count else 0)
     last, counters, previous = np.zeros(7), np.zeros(2, dtype=np.int64), 0.0
     pending, free = np.zeros((7, 0)), 0.0
@@ -41,7 +40,11 @@ def dam_log(
         jobs[_SIZE] = trace.columns["service"]
         away = queue.vacation.sample(rng, _VACATIONS_AT_ONCE) if queue.vacation else np.zeros(0)
         away = away if away.any() else away[:0]
-        rule = (POLICIES[queue.policy].code, float(queue.capacity), float(queue.rate or 1))
+        rule = (
+            (policy.counts_jobs, policy.limits_work, policy.cuts),
+            float(queue.capacity),
+            float(queue.rate or 1),
+        )
         _admit(np.diff(offered, prepend=previous), away, fall, *rule, last, totals, counters, jobs)
         previous, pending = offered[-1], np.hstack([pending, jobs])
         # A job's end depends on those after it, so it is held until the server has passed it.
@@ -114,7 +117,7 @@ def _admit(
     gaps: Floats,
     vacations: Floats,
     fall: Floats,
-    policy: int,
+    policy: tuple[bool, bool, bool],
     capacity: float,
     rate: float,
     last: Floats,
@@ -142,14 +145,15 @@ def _admit(
                 back += vacations[taken % len(vacations)]
                 taken += 1
         carried, lost = size, False
-        if policy == _COUNT and len(totals):
-            lost = work > 0 and totals[admitted % len(totals)] > total - work
-        elif policy == _WAIT:
-            lost = max(back - now, 0.0) + work / rate > capacity
-        elif policy in (_OVERFLOW, _FIT):
+        counts_jobs, limits_work, cuts = policy
+        if limits_work:
             lost = work + size > capacity
+        elif not counts_jobs:
+            lost = max(back - now, 0.0) + work / rate > capacity
+        elif len(totals):
+            lost = work > 0 and totals[admitted % len(totals)] > total - work
         if lost:
-            carried = max(capacity - work, 0.0) if policy == _OVERFLOW else 0.0
+            carried = max(capacity - work, 0.0) if cuts else 0.0
         work, total = work + carried, total + carried
         if len(totals) and not lost:
             totals[admitted % len(totals)] = total

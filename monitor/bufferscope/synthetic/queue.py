@@ -8,7 +8,7 @@ import numpy as np
 
 from bufferscope.core.distributions import Distribution
 from bufferscope.core.errors import InputError
-from bufferscope.core.policy import POLICIES
+from bufferscope.core.policy import COUNT, WAIT, Policy
 from bufferscope.core.trace import DROPPED, SERVED, TIMED_OUT, Trace
 from bufferscope.numerics.arrays import Bools, Floats
 
@@ -29,7 +29,7 @@ class Queue:
     """First come, first served. Work is in size units, which at `rate` 1 are seconds."""
 
     servers: int = 1
-    policy: str = "count"
+    policy: Policy = COUNT
     capacity: float = math.inf
     #: Size units that a server does a second. With it, the log has `size` in place of `service`.
     rate: float | None = None
@@ -50,12 +50,12 @@ class Queue:
     def follows_work(self) -> bool:
         """Whether the work present, and not only the servers' free times, must be followed."""
         extras = (self.arrival_profile, self.speed_profile, self.vacation)
-        return POLICIES[self.policy].limits_work or any(extra is not None for extra in extras)
+        return self.policy.limits_work or any(extra is not None for extra in extras)
 
     def log(self, arrival: Floats, size: Floats, start: Floats, end: Floats, lost: Bools) -> Trace:
         """The jobs as a log shows them. One that was cut is dropped, yet has a start and an end."""
         sized = self.rate is not None or self.speed_profile is not None
-        times_out = self.policy == "wait" and self.speed_profile is None
+        times_out = self.policy is WAIT and self.speed_profile is None
         outcome = np.where(lost, TIMED_OUT if times_out else DROPPED, SERVED).astype(np.int8)
         columns = {
             "arrival": arrival,

@@ -9,6 +9,7 @@ import numpy as np
 
 from bufferscope.core.distributions import Distribution, Exponential
 from bufferscope.core.errors import InputError
+from bufferscope.core.policy import POLICIES
 from bufferscope.core.trace import Trace
 from bufferscope.synthetic.dam import dam_log
 from bufferscope.synthetic.depths import depths
@@ -82,7 +83,7 @@ class Scenario:
             rate = self._speed
         queue = Queue(
             self.servers,
-            self.policy,
+            POLICIES[self.policy],
             self.capacity,
             rate,
             (lambda work: arrivals(work) / self._arrivals) if callable(arrivals) else None,

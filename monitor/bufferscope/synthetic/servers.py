@@ -13,7 +13,7 @@ from bufferscope.synthetic.queue import Queue
 
 def servers_log(traffic: Iterable[Trace], queue: Queue) -> Iterator[Trace]:
     servers, places, patience = queue.servers, 0, queue.capacity
-    if queue.policy == "count" and queue.capacity < math.inf:
+    if queue.policy.counts_jobs and queue.capacity < math.inf:
         servers = min(servers, int(queue.capacity))
         places = int(queue.capacity) - servers
         patience = math.inf if places else 0.0

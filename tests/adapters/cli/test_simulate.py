@@ -67,7 +67,9 @@ def test_json_lines_are_json():
 def test_each_kind_of_trace_can_be_replayed(tmp_path, options, header):
     run("simulate --jobs 2000 --to", path := tmp_path / "t.csv", options)
     assert path.read_text().split("\n")[0] == header
-    (queue,) = replayed(path, "--capacities 2" + " --rate 50" * ("--rate" in options))
+    # Only the relation for a limit on the workload allows for arrivals that react to the queue.
+    asked = " --rate 50" * ("--rate" in options) + " --policy wait" * ("linear" in options)
+    (queue,) = replayed(path, "--capacities 2" + asked)
     assert 0 < queue["curve"][0]["loss"] < 1
 
 

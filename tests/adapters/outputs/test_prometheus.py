@@ -8,7 +8,9 @@ import pytest
 from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
+from bufferscope.audit.gate import gated
 from bufferscope.core.estimate import Advice
+from bufferscope.core.finding import LARGER, LOSS, Finding
 from bufferscope_adapters.outputs.metrics import METRICS
 from bufferscope_adapters.outputs.prometheus import metric_families, render_metrics
 from bufferscope_adapters.outputs.snapshot import Decision, Snapshot
@@ -42,6 +44,7 @@ def everything(names=("api",)):
     """A snapshot that has a value for every metric."""
     columns = dict.fromkeys(("on_time", "work_loss", "idle", "mean_work", "busy_period_mean"), 0.5)
     estimate = with_columns(halving(advice=Advice("ok", 11.0, "", servers=5)), **columns)
+    estimate = gated(estimate, (Finding("speed_may_vary", "why", (LOSS,), (LARGER,), 1.5),))
     decision = Decision("apply", "advice", "why", 9, 11, {"apply": {"advice": 2}})
     return snapshot_of(
         observing(estimate, idle=0.2, busy_period_mean=1.0),

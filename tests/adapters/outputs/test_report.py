@@ -4,10 +4,12 @@ import re
 
 import pytest
 
+from bufferscope.audit.gate import gated
 from bufferscope.core.estimate import Advice, Audit
+from bufferscope.core.finding import FIGURES, Finding
 from bufferscope_adapters.outputs.page.charts import charts
 from bufferscope_adapters.outputs.report import MOST_IN_FULL, render_report
-from tests.adapters.outputs.examples import halving, snapshot_of, unknown, with_columns
+from tests.adapters.outputs.examples import halving, snapshot_of, unknown
 
 
 def main_part(snapshot):
@@ -24,15 +26,21 @@ def loss_series(estimate):
 
 def test_the_advice_and_the_audit_come_before_the_charts():
     page = main_part(snapshot_of(halving()))
-    order = ["Raise the capacity to 11.", "The replay fits.", "Inferred: 4 servers", 'id="charts"']
+    order = [
+        "Raise the capacity to 11.",
+        "it matches the log",
+        "Inferred: 4 servers",
+        'id="charts"',
+    ]
     assert sorted(order, key=page.index) == order
 
 
-@pytest.mark.parametrize(("method", "warned"), [("replay", True), ("relation", False)])
-def test_the_warning_is_about_the_method_that_gave_the_figures(method, warned):
-    said = wording(snapshot_of(with_columns(halving(audit=Audit(False)), method=method)))
-    assert re.search(f"The figures come from (a|the) {method}", said)
-    assert ("Do not act" in said) == warned
+def test_what_was_left_out_is_said_with_its_reason():
+    finding = Finding("wrong_servers", "check the servers", FIGURES)
+    said = wording(snapshot_of(gated(halving(audit=Audit(False, findings=(finding,))))))
+    assert "it does not match the log" in said
+    assert "Left out for this: check the servers" in said
+    assert "50.00%" not in said
 
 
 def test_the_five_charts():

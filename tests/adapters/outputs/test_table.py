@@ -3,7 +3,9 @@ import re
 import pytest
 from rich.cells import cell_len
 
+from bufferscope.audit.gate import gated
 from bufferscope.core.estimate import Advice, Audit
+from bufferscope.core.finding import FIGURES, Finding
 from bufferscope_adapters.outputs.snapshot import Decision, Snapshot
 from bufferscope_adapters.outputs.table import render_table
 from tests.adapters.outputs.examples import (
@@ -27,10 +29,11 @@ def said(snapshot):
 def test_the_table_answers_the_question_in_order():
     shown = lines(snapshot_of(halving()))
     expected = [
+        "Advice Raise the capacity to 11.",
+        "Method Replay of each job: right for any traffic, and it matches the log.",
         "Queue api: 64,000 jobs in 10.7 min, 4 servers, load 0.80",
         "Observed capacity 9 (5 waiting places); 1,000 lost (1.56%)",
         "Inferred 4 servers",
-        "Audit the replay fits the log; the relation holds",
         "waiting replay",
         "4 0 50.00% 35-65% 52.50% 0 0",
         "current 9 5 1.56% 1-2.1% 1.64% 19.4 ms 96.9 ms",
@@ -39,7 +42,6 @@ def test_the_table_answers_the_question_in_order():
         "1% loss needs capacity 10; 11 to be 95% sure",
         "0.1% loss needs capacity 13; 14 to be 95% sure",
         "0.01% loss not shown by this data",
-        "Advice Raise the capacity to 11.",
     ]
     assert [start for line in shown for start in expected if line.startswith(start)] == expected
 
@@ -74,12 +76,23 @@ def test_only_a_queue_that_lost_nothing_is_said_to_have_no_limit():
     assert "limit unknown" in said(snapshot_of(observing(halving(), capacity=None)))
 
 
+MISFIT = Audit(False, True, findings=(Finding("wrong_servers", "check the servers", FIGURES),))
+
+
 def test_a_method_that_fails_its_audit_names_no_capacity():
-    shown = said(snapshot_of(halving(audit=Audit(False, True, ("check the server count",)))))
-    assert "the replay does NOT fit the log" in shown
-    assert "- check the server count" in shown
-    assert "1% loss not known, since the replay fails the audit" in shown
+    shown = said(snapshot_of(gated(halving(audit=MISFIT))))
+    assert "it does not match the log" in shown
+    assert "Notes - check the servers" in shown
+    assert "1% loss not known, for the reason in the notes" in shown
     assert "needs capacity" not in shown
+    assert "current 9 5 - " in shown
+
+
+def test_bursty_traffic_is_no_alarm():
+    bursty = Finding("relation_does_not_hold", "arrivals are bursty")
+    shown = said(snapshot_of(halving(audit=Audit(True, False, findings=(bursty,)))))
+    assert "relation" not in shown
+    assert "bursty" not in shown
 
 
 def test_an_unaudited_relation_says_so_and_is_shown_once():
@@ -123,14 +136,14 @@ def test_setting_budget_decision_what_if_and_lost_input_are_shown():
 def test_many_queues_get_a_line_each_with_the_neediest_first():
     estimates = {f"q{at:02}": observing(halving(), lost=at) for at in range(50)}
     estimates["q07"] = halving(advice=Advice("no_capacity_fits", None, ""))
-    estimates["q08"] = observing(halving(audit=Audit(False)), lost=0)
+    estimates["q08"] = observing(gated(halving(audit=MISFIT)), lost=0)
     estimates["q49"] = halving(extrapolate=True, advice=Advice("ok", 20.0, ""))
     shown = lines(Snapshot(estimates), width=120)
     rows = [line for line in shown if re.match(r"q\d", line)]
     assert (shown[0], len(rows)) == ("50 queues, by replay, the most in need first.", 50)
     assert rows[:3] == [
         "q07 64,000 0.80 9 1.56% 90 ms 10 none fits ok",
-        "q08 64,000 0.80 9 0 90 ms - 11 FAILS",
+        "q08 64,000 0.80 9 0 90 ms - more data FAILS",
         "q49 64,000 0.80 9 1.56% 90 ms 10 20* ok",
     ]
     assert "* is extrapolated by the solver." in shown

@@ -16,7 +16,7 @@ from bufferscope.solver import (
     solve,
     unbounded_tail,
 )
-from bufferscope.solver.curves import solved_figures
+from tests.monitor.solver.quick import solved_figures
 
 POLICIES = ["count", "wait", "overflow", "fit"]
 SERVICE = Exponential(0.01)

@@ -134,7 +134,7 @@ def make_controller(options: Options) -> "Controller | None":
             )
         if kind == "haproxy" and given.apply and settings.capacity is not None:
             raise InputError("--capacity fixes the limit that --apply changes: leave it out")
-        if kind == "haproxy" and settings.policy != "count":
+        if kind == "haproxy" and not settings.rule.counts_jobs:
             raise InputError("HAProxy's socket sets waiting places, so it needs --policy count")
 
     from bufferscope_adapters.control.controller import Controller

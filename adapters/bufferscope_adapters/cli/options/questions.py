@@ -117,7 +117,7 @@ def settings_by_queue(options: Options, window: float = math.inf) -> Callable[[s
         seconds = window if given["window"] is None else given["window"]
         given["window"] = None if seconds == math.inf else seconds
         result = Settings(**given)
-        if options.get(Intake).budget is not None and result.policy != "count":
+        if options.get(Intake).budget is not None and not result.rule.counts_jobs:
             raise InputError("--budget splits waiting places, so it needs --policy count")
         return result
 

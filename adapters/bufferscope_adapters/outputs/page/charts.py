@@ -47,13 +47,11 @@ def _loss(estimate: Estimate, rows: Ints) -> Chart:
             series.append(band | {"low": _plain(curve["loss_low"][banded])})
     for method in dict.fromkeys(curve["method"][~beyond]):
         series.append(_series("main", method, x, loss, (curve["method"] == method) & ~beyond))
-    if ladder.method(estimate) != "relation":
-        holds = estimate.audit.relation_holds
-        name = "relation" if holds or holds is None else "relation (does not hold)"
-        series.append(_series("second", name, x, _positive(curve["relation_loss"])))
+    if estimate.method != "relation" and estimate.audit.relation_holds is not False:
+        series.append(_series("second", "relation", x, _positive(curve["relation_loss"])))
     series.append(_series("beyond", "solver, extrapolated", x, loss, beyond))
     series.append(_series("bound", "no loss seen: upper bound", x, curve["loss_high"], bounded))
-    if "work_loss" in curve and estimate.policy != "wait":
+    if estimate.rule.limits_work:
         series.append(_series("third", "share of work lost", x, _positive(curve["work_loss"])))
     shown = np.concatenate([loss, _positive(curve["relation_loss"]), curve["loss_high"]])
     return _by_capacity(estimate, rows) | {
@@ -126,7 +124,7 @@ def _trade_off(estimate: Estimate, rows: Ints) -> Chart | None:
 
 def _occupancy(estimate: Estimate) -> Chart | None:
     shares, title = estimate.occupancy, "Occupancy of the observed queue"
-    if not len(shares) and estimate.policy == "count" and "distribution" in estimate.curve:
+    if not len(shares) and estimate.rule.counts_jobs and "distribution" in estimate.curve:
         row = (ladder.marked_rows(estimate) or [ladder.useful_rows(estimate) - 1])[-1]
         listed = estimate.curve["distribution"][row]
         shares = np.array([] if listed is None else listed, dtype=np.float64)
@@ -227,7 +225,7 @@ def _by_capacity(estimate: Estimate, rows: Ints) -> Chart:
         "x": {
             "title": f"capacity ({_UNIT_NAMES.get(estimate.unit, estimate.unit)})",
             "log": bool(min(ends) > 0 and min(sights) < _SQUEEZED * max(ends)),
-            "whole": estimate.policy == "count",
+            "whole": estimate.rule.counts_jobs,
             "span": [min(ends), max(ends)],
         },
         "marks": marks,

@@ -5,6 +5,8 @@ import html
 import re
 from collections.abc import Iterable
 
+from bufferscope.core.basis import basis
+from bufferscope.core.behaviour import ASSUMED
 from bufferscope.core.estimate import Estimate
 from bufferscope_adapters.outputs import cells, ladder, text, words
 from bufferscope_adapters.outputs.snapshot import Snapshot
@@ -13,21 +15,8 @@ _LADDER_ROWS = 16
 _LONGEST_NAME = 200
 _TONES = {"ok": "good", "not_enough_data": "doubt", "no_capacity_fits": "bad"}
 _MARKS = {"current": "current", "advised": "advised", "both": "current, advised"}
-_REPLAY = {
-    True: ("good", "The replay fits.", "At the queue's own limit it reproduces the log."),
-    False: ("bad", "The replay does not fit.", "At the queue's own limit it departs from the log."),
-    None: ("plain", "The replay is not checked", "against logged waits and losses."),
-}
-_RELATION = {
-    True: ("good", "The relation holds.", "This formula agrees with the replay."),
-    False: ("doubt", "The relation does not hold.", "This formula disagrees with the replay."),
-    None: ("plain", "The relation is not audited", "against a replay."),
-}
-_METHODS = {
-    "replay": "The figures come from a replay: the same jobs at each capacity.",
-    "relation": "The figures come from the relation: a formula on the queue's depth.",
-    "solver": "The figures come from the solver: a model with Poisson arrivals.",
-}
+_TRUST = {"checked": "good", "unchecked": "plain", "failed": "bad"}
+_EFFECTS = {"withholds": "Left out for this: ", "widens": "The intervals allow for this: "}
 _FLAG = re.compile(r"(?<![\w-])--[a-z][a-z-]*")
 
 
@@ -72,9 +61,9 @@ def answer(snapshot: Snapshot, queue: str, hidden: bool) -> str:
         queue,
         hidden,
         _tag("h2", "Model" if estimate.kind == "model" else _name(queue)),
-        _facts(estimate),
         _tag("p", f"What if: {what_if}.", "notice") if what_if else "",
         f'<div class="pair">{_advice(snapshot, queue)}{_audit(estimate)}</div>',
+        _facts(estimate),
     )
 
 
@@ -115,7 +104,8 @@ def _facts(estimate: Estimate) -> str:
             "jobs": text.number(observed.jobs),
             "over": words.duration(estimate, observed.duration),
         }
-    facts |= {"servers": text.number(servers), "load": words.load(observed.load)}
+    assumed = " (assumed)" * (estimate.behaviour.sources.get("servers") == ASSUMED)
+    facts |= {"servers": text.number(servers) + assumed, "load": words.load(observed.load)}
     if estimate.kind != "model":
         limit = "capacity" if observed.policy in (None, "count") else f"{observed.policy} limit"
         facts |= {
@@ -150,20 +140,11 @@ def _advice(snapshot: Snapshot, queue: str) -> str:
 
 
 def _audit(estimate: Estimate) -> str:
-    audit = estimate.audit
-    checks = [_REPLAY[audit.replay_fits], _RELATION[audit.relation_holds]]
-    if estimate.kind == "model":
-        checks = [("plain", "From a stated model.", "No trace has been checked against it.")]
-    source = _METHODS[ladder.method(estimate)]
-    parts = [_tag("p", source)] + [
-        f'<p class="check {tone}">{_tag("strong", finding)} {_escaped(meaning)}</p>'
-        for tone, finding, meaning in checks
-    ]
-    if words.trust(estimate) == "failed":
-        parts.append(_tag("p", "Do not act on these figures until you know why.", "warning"))
-    notes = [*audit.reasons, *(f"Inferred: {each}" for each in audit.inferred)]
+    notes = [_EFFECTS.get(each.effect, "") + each.reason for each in words.notes(estimate)]
+    notes += [f"Inferred: {each}" for each in estimate.audit.inferred]
     listed = "".join(_sentence("li", note[:1].upper() + note[1:]) for note in notes)
-    return f'<div class="card"><h3>Audit</h3>{"".join(parts)}<ul>{listed}</ul></div>'
+    method = _tag("p", basis(estimate), f"check {_TRUST[words.trust(estimate)]}")
+    return f'<div class="card"><h3>Method</h3>{method}<ul>{listed}</ul></div>'
 
 
 def _section(queue: str, hidden: bool, *parts: str) -> str:

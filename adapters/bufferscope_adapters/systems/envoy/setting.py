@@ -6,7 +6,7 @@ from bufferscope.core.estimate import Estimate
 
 
 def setting(queue: str, capacity: float, estimate: Estimate) -> str | None:
-    if estimate.policy != "count" or capacity < estimate.servers:
+    if not estimate.rule.counts_jobs or capacity < estimate.servers:
         return None
     places = int(capacity) - estimate.servers
     setting = f"max_pending_requests: {max(places, 1)}"

@@ -7,7 +7,7 @@ from bufferscope.core.estimate import Estimate
 
 
 def setting(refuse: str, queue: str, capacity: float, estimate: Estimate) -> str:
-    if estimate.policy == "wait":
+    if not estimate.rule.counts_jobs:
         if capacity > 0:
             return f"timeout queue {max(math.ceil(round(capacity * 1000, 6)), 1)}ms"
         # A timeout of 0 means no timeout, so refuse whatever finds the servers busy.

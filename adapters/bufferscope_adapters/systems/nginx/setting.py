@@ -9,7 +9,7 @@ def setting(_queue: str, capacity: float, estimate: Estimate) -> str | None:
     spacing = estimate.observed.mean_service
     if estimate.servers != 1:
         return None
-    if estimate.policy == "count":
+    if estimate.rule.counts_jobs:
         burst = int(capacity) - 1
     elif spacing:
         burst = math.floor(round(capacity / spacing, 6))

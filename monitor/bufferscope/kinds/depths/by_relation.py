@@ -6,21 +6,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bufferscope.core import wording
+from bufferscope.core.behaviour import GIVEN, INFERRED
 from bufferscope.core.estimate import Observed, known
-from bufferscope.core.grid import Grid
+from bufferscope.core.finding import LOSS, SMALLER, Finding
 from bufferscope.core.policy import COUNT
-from bufferscope.core.settings import Settings
 from bufferscope.kinds.depths.gauge import COUNTERS
+from bufferscope.kinds.window import TalliedWindow
 from bufferscope.numerics.agreement import agree
 from bufferscope.numerics.arrays import Columns, Floats, padded, ratio
 from bufferscope.numerics.intervals import jackknife_error
-from bufferscope.numerics.tally import Tally
-from bufferscope.path.occupancy import (
-    below,
-    bounds,
-    deepest,
-    resampled,
-)
+from bufferscope.path.occupancy import below, deepest, resampled
 from bufferscope.relations.depths import depth_relation
 from bufferscope.relations.relation import only, revisited
 
@@ -31,24 +26,25 @@ _HUMP = 1.15
 
 
 @dataclass
-class Samples:
-    settings: Settings
-    grid: Grid
-    tally: Tally
-    reasons: list[str] = field(default_factory=list)
+class Samples(TalliedWindow):
     inferred: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.servers = self.settings.servers or 1
         self.top = len(self.tally.total("time_at_level")) - 1
-        self.reasons.append(
+        self.note(
+            "relation_unchecked",
             "the relation is not audited: samples allow no replay, and it is right only for "
-            "Poisson arrivals; bursty ones can put it out twofold"
+            "Poisson arrivals; bursty ones can put it out twofold",
         )
         if self.settings.servers is None:
-            self.inferred.append("1 server, which samples cannot show: give --servers")
+            self.inferred.append(
+                "1 server is assumed, since samples cannot show them: give --servers"
+            )
         self.sound_counters = self._check_counters()
         self.limit = self.settings.capacity or self._limit_shown()
+        if self.limit:
+            source = GIVEN if self.settings.capacity else INFERRED
+            self.behaviour = self.behaviour.limited(COUNT.name, int(self.limit), source)
         self.open_time, self.loss = self._observed_loss()
 
     def counted(self, name: str) -> bool:
@@ -63,7 +59,7 @@ class Samples:
         tally, capacities = self.tally, self.grid.capacities
         self._note_sampling()
         if obstacle := self._obstacle():
-            self.reasons.append(obstacle)
+            self.note("relation_reach", obstacle)
             return {}
         relation = depth_relation(
             *(tally, capacities, self.servers, self.open_time, self.loss),
@@ -75,17 +71,19 @@ class Samples:
         if self.limit and self.loss[0, 0] > 0:
             readable = readable & (capacities < self.limit) | (capacities == self.limit)
         if not readable[self.grid.shown(math.inf)].all():
-            self.reasons.append(
+            self.note(
+                "relation_reach",
                 "samples tell only of capacities from the servers up to the observed limit, and "
-                "only of those that the queue kept returning below"
+                "only of those that the queue kept returning below",
             )
         figures = only(readable, relation.figures)
         loss = figures["loss"]
-        figures |= bounds(loss, relation.loss_without_block, self.grid, tally.records)
+        figures |= self.interval(loss, relation.loss_without_block, tally.records)
         if (loss == 0).any():
-            self.reasons.append(
+            self.note(
+                "only_a_bound",
                 f"no sample is above {self.top:,}, but peaks fall between samples: past that "
-                "there is only an upper bound"
+                "there is only an upper bound",
             )
         figures["loss"] = figures["relation_loss"] = np.where(loss > 0, loss, np.nan)
         return figures
@@ -98,8 +96,8 @@ class Samples:
         return Observed(
             jobs=int(tally.total("all_offered")) if self.counted("offered") else None,
             lost=int(tally.total("all_dropped")) if self.counted("dropped") else None,
-            capacity=None if self.limit is None else int(self.limit),
-            policy=None if self.limit is None else COUNT.name,
+            capacity=self.behaviour.capacity,
+            policy=self.behaviour.policy,
             servers=self.servers,
             # A queue that never empties shows how busy it is, but not what it is offered.
             load=None if self._obstacle() else known(ratio(busy / self.servers, admitted)),
@@ -130,7 +128,7 @@ class Samples:
             fault = "more jobs were dropped than offered, though offered must include them"
         else:
             return True
-        self.reasons.append(f"the counters are left out: {fault}")
+        self.note("counters_left_out", f"the counters are left out: {fault}")
         return False
 
     def _limit_shown(self) -> float | None:
@@ -144,7 +142,7 @@ class Samples:
             why = "which the depth keeps reaching and never passes"
         if not shown:
             return None
-        self.inferred.append(f"{wording.limit(self.top, COUNT.name, 'jobs', self.servers)}, {why}")
+        self.inferred.append(f"{COUNT.named(self.top, servers=self.servers)}, {why}")
         return float(self.top)
 
     def _observed_loss(self) -> tuple[Floats, Floats]:
@@ -166,11 +164,12 @@ class Samples:
             jackknife_error((counted - full)[1:]), np.sqrt(counted[0] / self.tally.records)
         )
         if not agree(counted[0], full[0], error).all():
-            self.reasons.append(
+            reason = (
                 f"{wording.percent(counted[0, 0])} of jobs were dropped, but the queue was full "
                 f"{wording.percent(full[0, 0])} of the time: arrivals are not Poisson, or jobs "
                 "are lost to another rule, so the curve may be far out"
             )
+            self.findings.append(Finding("not_poisson", reason, (LOSS,), (SMALLER,), factor=2.0))
         return open_time, counted
 
     def _obstacle(self) -> str | None:
@@ -209,9 +208,12 @@ class Samples:
         tally = self.tally
         unknown = "p99 wait" if self.counted("offered") else "wait or throughput"
         cure = "" if self.counted("offered") else " without an offered counter"
-        self.reasons.append(f"samples give no {unknown}{cure}")
+        self.note("figures_missing", f"samples give no {unknown}{cure}")
         if gaps := float(tally.total("gaps")):
             missed = wording.seconds(float(tally.total("span") - tally.total("time")))
-            self.reasons.append(f"left out {missed} in {wording.counted(gaps, 'gap')} in sampling")
+            self.note(
+                "gaps_in_sampling",
+                f"left out {missed} in {wording.counted(gaps, 'gap')} in sampling",
+            )
         if self.sound_counters and (restarts := float(tally.total("restarts"))):
             self.inferred.append(f"{wording.counted(restarts, 'restart')} of the counters")

@@ -4,23 +4,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bufferscope.core.estimate import Audit, Estimate, Totals
+from bufferscope.core.behaviour import ASSUMED, GIVEN, Behaviour
+from bufferscope.core.estimate import Estimate
+from bufferscope.core.finding import Check
 from bufferscope.core.grid import Grid, count_grid
-from bufferscope.core.policy import COUNT
 from bufferscope.core.settings import Settings
 from bufferscope.kinds.depths.by_relation import Samples
 from bufferscope.kinds.depths.gauge import COUNTERS, Counter, Gauge
-from bufferscope.numerics.arrays import Columns, Floats, ratio
+from bufferscope.numerics.arrays import Columns, Floats
 from bufferscope.numerics.intervals import BLOCKS
 from bufferscope.numerics.tally import Tally
-from bufferscope.path.occupancy import (
-    Cells,
-    check_settings,
-    deepest,
-    levels,
-    useful_rows,
-    whole_curve,
-)
+from bufferscope.path.occupancy import Cells, check_settings, deepest, levels
 from bufferscope.path.sums import by_block
 
 
@@ -41,18 +35,14 @@ class DepthModel:
         depth, length, held = self.gauge.read(time, chunk["depth"])
         cells, level = Cells.of(depth, self._grid_for(depth).capacities), levels(depth, settings)
         gaps, restarts = held < length, np.zeros(len(time), dtype=bool)
-        tally = Tally(
+        tally = cells.tally(depth, level, held) | Tally(
             blocks={
-                "records": by_block(np.ones(len(time))),
                 "span": by_block(length),
                 "time": by_block(held),
                 "spare": by_block(held * ((settings.servers or 1) - depth).clip(0)),
-                "time_by_cell": cells.summed(held),
             },
             sums={
-                "depth_by_cell": cells.summed(held * depth).sum(axis=0),
                 "samples_by_cell": np.bincount(cells.cell).astype(np.float64),
-                "time_at_level": np.asarray(np.bincount(level, held), dtype=np.float64),
                 "visits": np.bincount(level[depth != chunk["depth"]]).astype(np.float64),
                 "gaps": np.array(float(gaps.sum())),
             },
@@ -70,25 +60,24 @@ class DepthModel:
 
     def estimate(self, tally: Tally) -> Estimate:
         assert self.grid is not None
-        case = Samples(self.settings, self.grid, tally.regrouped(BLOCKS))
-        curve = whole_curve(self.settings, self.grid, "relation", case.figures())
-        shown = useful_rows(self.grid, curve, case.limit)
+        source = GIVEN if self.settings.servers else ASSUMED
+        behaviour = Behaviour(self.settings.servers or 1, sources={"servers": source})
+        window = Samples(self.settings, behaviour, self.grid, tally.regrouped(BLOCKS))
+        curve = window.curve("relation", window.figures())
         outcomes = {}
-        if case.counted("dropped"):
+        if window.counted("dropped"):
             outcomes["dropped"] = int(tally.counters["dropped"])
-        if case.counted("offered"):
+        if window.counted("offered"):
             outcomes["served"] = max(int(tally.counters["offered"]) - outcomes.get("dropped", 0), 0)
-        return Estimate(
-            COUNT.name,
-            case.servers,
-            {name: values[shown] for name, values in curve.items()},
-            case.summary(),
-            Audit(None, None, tuple(case.reasons), tuple(case.inferred)),
-            kind="depths",
-            ladder=self.grid.ladder,
-            totals=Totals(outcomes),
-            occupancy=np.nan_to_num(ratio(tally.total("time_at_level"), tally.total("time"))),
-            timeline=case.timeline(tally.blocks, float(self.gauge.times[-1])),
+        timeline = window.timeline(tally.blocks, float(self.gauge.times[-1]))
+        return window.estimate(
+            "depths",
+            curve,
+            window.summary(),
+            (Check(), Check()),
+            window.inferred,
+            outcomes,
+            timeline,
         )
 
     def _grid_for(self, depth: Floats) -> Grid:

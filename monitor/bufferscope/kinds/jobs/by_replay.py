@@ -4,11 +4,8 @@ import math
 
 import numpy as np
 
-from bufferscope.audit.replay_fit import (
-    Check,
-)
 from bufferscope.core import wording
-from bufferscope.core.policy import COUNT, POLICIES
+from bufferscope.core.finding import Check
 from bufferscope.kinds.jobs.by_solver import extend
 from bufferscope.kinds.jobs.window import JobWindow
 from bufferscope.numerics.arrays import Columns, Floats, ratio
@@ -21,11 +18,11 @@ _ROUNDING_WORTH_A_WORD = 0.25
 
 def replayed_curve(window: JobWindow, fit: Check, holds: Check) -> Columns:
     settings, tally, capacities = window.settings, window.tally, window.grid.capacities
-    policy, speed = POLICIES[settings.policy], window.observed.work_speed(settings.policy)
+    policy, speed = settings.rule, settings.rule.speed(window.observed.speed)
     duration = window.traffic.duration / settings.traffic_factor
     figures = replayed_figures(tally, "shadow", policy, len(capacities), duration, speed)
     loss, without_block = replayed_loss(tally, "shadow", len(capacities))
-    figures |= window.interval(loss, without_block)
+    figures |= window.interval(loss, without_block, tally.records)
     if "strained_extra" in tally.sums:
         extra = np.interp(capacities, window.grid.probes, tally.total("strained_extra").clip(0))
         sampled = max(float(tally.total("strained")), 1) / max(float(tally.total("drawn")), 1)
@@ -39,7 +36,7 @@ def replayed_curve(window: JobWindow, fit: Check, holds: Check) -> Columns:
     if settings.method == "auto" and (loss == 0).any():
         if holds.passed is False:
             # That no job was lost in so uneven a trace says little; the bound is the answer.
-            window.reasons.append("where no job was lost there is only an upper bound")
+            window.note("only_a_bound", "where no job was lost there is only an upper bound")
             curve["loss"] = np.where(loss > 0, loss, np.nan)
             if "work_loss" in curve:
                 curve["work_loss"][loss == 0] = np.nan
@@ -51,16 +48,17 @@ def replayed_curve(window: JobWindow, fit: Check, holds: Check) -> Columns:
 def _allow_for_rounding(window: JobWindow, high: Floats) -> Floats:
     """A job that left in the tick of an arrival is taken to have gone, but half had not."""
     observed, probes = window.observed, window.grid.probes
-    if observed.shows == "offered" or window.settings.policy != COUNT.name:
+    if observed.shows == "offered" or not window.settings.rule.counts_jobs:
         return high
     leaving = min(window.traffic.work_rate, window.servers) * observed.tick
     jobs = float(ratio(leaving, 2 * window.traffic.mean_service))
     if not 0 < jobs < math.inf:
         return high
     if jobs >= _ROUNDING_WORTH_A_WORD:
-        window.reasons.append(
+        window.note(
+            "rounded_times",
             f"times are rounded to {wording.seconds(observed.tick)}, so a capacity may lose "
-            f"as much as one that is {jobs:.1g} smaller; the intervals allow for that"
+            f"as much as one that is {jobs:.1g} smaller; the intervals allow for that",
         )
     logs = np.log(high[window.probes])
     # Below the first probe the curve carries on at its slope there.

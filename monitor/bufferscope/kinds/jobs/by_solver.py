@@ -5,10 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bufferscope.audit.replay_fit import (
-    not_poisson,
-)
 from bufferscope.core.errors import InputError
+from bufferscope.core.finding import LOSS, UNBOUNDED, Finding
 from bufferscope.kinds.jobs.poisson_model import PoissonModel, extrapolated
 from bufferscope.kinds.jobs.service_tail import Tail
 from bufferscope.kinds.jobs.window import JobWindow
@@ -22,22 +20,24 @@ _FEWEST_JOBS_TO_EXTEND = 1000
 def solved_curve(window: JobWindow, cap: Cap | None) -> Columns:
     settings, model, levels = window.settings, _poisson_model(window), window.levels
     if model is None or not model.solvable:
-        window.reasons.append(
+        window.note(
+            "solver_reach",
             "the solver needs some time and work to go by"
             if model is None
             else "the solver handles several servers only with exponential service times"
-            + (": use method replay" if settings.method == "solver" else "")
+            + (": use method replay" if settings.method == "solver" else ""),
         )
         return window.curve("solver", {})
     if levels is not None and levels.vacations:
-        window.reasons.append("the solver does not allow for vacations: use method relation")
+        window.note("solver_reach", "the solver does not allow for vacations: use method relation")
         return window.curve("solver", {})
     factor = settings.traffic_factor
     if cap and cap.arrival_rate:
         model = replace(model, arrival_rate=cap.arrival_rate * factor)
-        window.reasons.append(
+        window.note(
+            "no_replay",
             f"the solver answers, from the {cap.arrival_rate:.4g} arrivals a second seen "
-            "below that cap"
+            "below that cap",
         )
     elif levels is not None and window.servers == 1:
         model = replace(model, speed=levels.speed_at or model.speed)
@@ -46,12 +46,13 @@ def solved_curve(window: JobWindow, cap: Cap | None) -> Columns:
             model = replace(model, sizes=sizes, counts=counts, tail=Tail.of(sizes, counts))
         if (rate_at := levels.arrival_rate_at) is not None:
             model = replace(model, arrival_profile=lambda level: rate_at(level) * factor)
-    if not cap and model.arrival_profile is None and (doubt := not_poisson(window.traffic)):
-        window.reasons.append(f"{doubt}, which the solver does not allow for: use method replay")
+    if not cap and model.arrival_profile is None and (doubt := window.traffic.not_poisson):
+        reason = f"{doubt}, which the solver does not allow for: use method replay"
+        window.findings.append(Finding("not_poisson", reason, (LOSS,), factor=UNBOUNDED))
     try:
         figures = model.figures(window.grid.capacities, settings.deadline, settings.distributions)
     except InputError as error:
-        window.reasons.append(f"the solver cannot take what was measured: {error}")
+        window.note("solver_reach", f"the solver cannot take what was measured: {error}")
         return window.curve("solver", {})
     curve = window.curve("solver", figures)
     curve["extrapolated"] = figures["loss"] * window.traffic.jobs < 1
@@ -79,9 +80,10 @@ def extend(window: JobWindow, curve: Columns, error: Floats) -> None:
     if solved is None:
         if window.load >= 1:
             return
-        window.reasons.append(
+        window.note(
+            "only_a_bound",
             "where no job was lost there is only an upper bound: the trace is too short, too "
-            "near overload or too unlike Poisson traffic for the solver to extend the curve"
+            "near overload or too unlike Poisson traffic for the solver to extend the curve",
         )
         return
     rows = curve["loss"] == 0
@@ -96,9 +98,9 @@ def extend(window: JobWindow, curve: Columns, error: Floats) -> None:
 
 
 def _poisson_model(window: JobWindow) -> PoissonModel | None:
-    speed = window.observed.work_speed(window.settings.policy)
+    speed = window.settings.rule.speed(window.observed.speed)
     model = PoissonModel.of(
-        window.tally, window.traffic, window.settings.policy, window.servers, speed
+        window.tally, window.traffic, window.settings.rule, window.servers, speed
     )
     return model and replace(
         model, arrival_rate=model.arrival_rate * window.settings.traffic_factor

@@ -1,139 +1,104 @@
-"""From a window's tally to the estimate: which method answers, and which rows are shown."""
+"""From a window's tally to the estimate: the audit, and which method answers."""
 
-import math
+from dataclasses import replace
 
 import numpy as np
 
-from bufferscope.audit.replay_fit import (
-    Check,
-    allow_for_reactions,
-    check_relation,
-    check_replay,
-    not_poisson,
-)
+from bufferscope.audit.relation_fit import check_relation, unchecked
+from bufferscope.audit.replay_fit import allow_for_reactions, check_replay
 from bufferscope.core import wording
-from bufferscope.core.estimate import Advice, Audit, Estimate, Totals
-from bufferscope.core.grid import Grid
-from bufferscope.core.policy import COUNT, POLICIES
-from bufferscope.core.settings import Settings
-from bufferscope.core.trace import OUTCOMES
+from bufferscope.core.estimate import Advice, Estimate
+from bufferscope.core.finding import FIGURES, LOSS, UNBOUNDED, Check, Finding
 from bufferscope.kinds.jobs.by_relation import read_relation
 from bufferscope.kinds.jobs.by_replay import replayed_curve
 from bufferscope.kinds.jobs.by_solver import solved_curve
 from bufferscope.kinds.jobs.shadow_sets import path_capacities
-from bufferscope.kinds.jobs.summary import inferred, summary, timeline
+from bufferscope.kinds.jobs.summary import inferred, outcomes, summary
 from bufferscope.kinds.jobs.window import JobWindow
-from bufferscope.numerics.arrays import Columns, accumulated, ratio
-from bufferscope.numerics.intervals import BLOCKS
-from bufferscope.numerics.tally import Tally
-from bufferscope.path.observed import ObservedQueue
-from bufferscope.path.traffic import Cap, Traffic, suspected_cap
-from bufferscope.path.workload.path import WorkloadPath
-from bufferscope.relations.crossings import level_crossings
+from bufferscope.numerics.arrays import Columns
+from bufferscope.path.traffic import Cap, suspected_cap
 from bufferscope.relations.relation import Relation
 from bufferscope.replay.figures import replayed_loss
 from bufferscope.replay.more_servers import enough_servers
 
 
-def job_estimate(
-    settings: Settings,
-    observed: ObservedQueue,
-    grid: Grid,
-    workload: WorkloadPath | None,
-    tally: Tally,
-    changes: list[str],
-) -> Estimate:
-    load_over_time, tally = timeline(tally, observed), tally.regrouped(BLOCKS)
-    levels = level_crossings(tally, workload) if workload else None
-    window = JobWindow(settings, observed, grid, tally, Traffic.of(tally), levels)
-    relation = read_relation(settings, observed, grid, workload, tally, window.traffic)
-    fit = check_replay(observed, tally, window.traffic, settings)
-    fit = allow_for_reactions(fit, levels) if levels else fit
+def job_estimate(window: JobWindow, timeline: Columns, changes: list[str]) -> Estimate:
+    settings, tally, levels = window.settings, window.tally, window.levels
+    relation = read_relation(window)
+    fit = check_replay(window.observed, tally, window.traffic, settings)
+    if levels:
+        varies = {"arrivals_vary": levels.arrivals_vary, "speed_varies": levels.speed_varies}
+        fit = allow_for_reactions(fit, **varies)
     holds = _audit_relation(window, relation, fit)
     curve = _curve(window, relation, fit, holds)
-
-    shown = grid.shown(_useful_up_to(window, curve))
-    lost = tally.counters.get("shadow_lost")
-    reasons = (*fit.reasons, *holds.reasons, *window.reasons, *relation.reasons)
-    return Estimate(
-        settings.policy,
-        window.servers,
-        {name: values[shown] for name, values in curve.items()},
-        summary(observed, tally, window.traffic, levels),
-        Audit(fit.passed, holds.passed, reasons, (*inferred(observed, settings), *changes)),
-        Advice(servers=enough_servers(tally, window.servers, settings.max_wait or 0.0)),
-        observed.unit(settings.policy),
-        traffic_factor=settings.traffic_factor,
-        ladder=grid.ladder,
-        totals=Totals(
-            dict(zip(OUTCOMES, map(int, tally.counters["outcomes"]), strict=True)),
-            np.empty(0) if lost is None else accumulated(lost, len(shown))[shown],
+    if fit.favours_relation and curve["method"][0] != "replay":
+        fit = replace(fit, findings=tuple(Finding("no_replay", f.reason) for f in fit.findings))
+    window.findings += relation.findings
+    said = (*inferred(window), *changes)
+    return replace(
+        window.estimate(
+            "jobs", curve, summary(window), (fit, holds), said, outcomes(tally), timeline
         ),
-        occupancy=np.trim_zeros(
-            np.nan_to_num(ratio(tally.total("time_at_level"), window.traffic.duration)), "b"
-        ),
-        timeline=load_over_time,
+        advice=Advice(servers=enough_servers(tally, window.servers, settings.max_wait or 0.0)),
+        unit=window.observed.unit(settings.rule),
         levels=levels.columns if levels else {},
     )
 
 
 def _audit_relation(window: JobWindow, relation: Relation, fit: Check) -> Check:
-    settings = window.settings
+    settings, traffic, servers = window.settings, window.traffic, window.behaviour.servers
     if not np.isfinite(relation.figures["loss"]).any():
-        return Check(None)
+        return Check()
     if settings.method == "relation" or _prefers_relation(window, relation, fit):
-        reacts = window.levels is not None and window.levels.arrivals_vary
-        doubt = None if reacts else not_poisson(window.traffic)
-        doubts = (
-            (f"{doubt}, and unless they react to the queue the relation is then wrong",)
-            if doubt
-            else ()
-        )
-        return Check(
-            None,
-            ("the relation is not audited: there is no replay to hold it against", *doubts),
-        )
+        if (doubt := traffic.not_poisson) and not (window.levels and window.levels.arrivals_vary):
+            reason = f"{doubt}, and unless they react to the queue the relation is then wrong"
+            window.findings.append(Finding("not_poisson", reason, (LOSS,), factor=UNBOUNDED))
+        return unchecked("the relation is not audited: there is no replay to hold it against")
     if fit.passed is False:
-        return Check(None)
-    capacities = path_capacities(settings, window.grid, window.observed.servers)
+        return Check()
+    capacities = path_capacities(settings, window.grid, servers)
     name = "as_observed" if settings.what_if else "shadow"
     # At the observed limit itself the relation is the observed loss, which proves nothing.
     smaller = capacities < window.tally.least["limit"] * (1 - 1e-9)
+    cause = traffic.not_poisson or (
+        "service times are not exponential, and with several servers that matters"
+        if servers > 1 and abs(traffic.service_scv - 1) > 0.2
+        else "arrivals or service times depend on those before them"
+    )
     return check_relation(
         (relation.figures["loss"], relation.loss_without_block),
         replayed_loss(window.tally, name, len(capacities)),
         smaller if settings.what_if else smaller & window.probes,
-        window.traffic,
-        window.observed.servers,
+        traffic.jobs,
+        cause,
     )
 
 
 def _curve(window: JobWindow, relation: Relation, fit: Check, holds: Check) -> Columns:
-    settings = window.settings
-    cap = suspected_cap(window.tally, window.observed.servers)
+    settings, jobs = window.settings, window.traffic.jobs
+    cap = suspected_cap(window.tally, window.behaviour.servers)
+    solves = settings.method == "solver" or bool(
+        settings.method == "auto" and cap and cap.arrival_rate
+    )
     if cap:
-        window.reasons.append(
-            f"the log seems capped at {wording.counted(cap.capacity, 'job')} but holds no lost "
-            "jobs: if refusals were left out, a replay misses that traffic and finds too "
-            "little loss"
+        # Offered traffic that comes in batches of one size looks capped too, and is replayed right.
+        window.findings.append(
+            _capped(cap, doubted=not solves and window.observed.shows != "offered")
         )
     if not window.traffic.mean_service and window.tally.total("drawn"):
-        window.reasons.append("no job has been served, so nothing says how long one takes")
+        window.note("nothing_served", "no job has been served, so nothing says how long one takes")
         curve = window.curve("replay", {})
-    elif settings.method == "solver" or (settings.method == "auto" and cap and cap.arrival_rate):
+    elif solves:
         curve = solved_curve(window, cap)
     elif settings.method == "relation" or _prefers_relation(window, relation, fit):
-        figures = relation.figures
-        curve = window.curve(
-            "relation", figures | window.interval(figures["loss"], relation.loss_without_block)
-        )
+        bounds = window.interval(relation.figures["loss"], relation.loss_without_block, jobs)
+        curve = window.curve("relation", relation.figures | bounds)
     else:
         curve = replayed_curve(window, fit, holds)
-    if cap and settings.method != "solver" and not (settings.method == "auto" and cap.arrival_rate):
-        _blank_past_cap(window, curve, cap)
+        if window.load >= 1 and jobs >= 100:
+            window.allow_for_overload(curve, window.load)
     if not settings.what_if and not cap:
         curve["relation_loss"] = relation.figures["loss"]
-    _allow_for_overload(window, curve)
     return curve
 
 
@@ -142,41 +107,9 @@ def _prefers_relation(window: JobWindow, relation: Relation, fit: Check) -> bool
     return window.settings.method == "auto" and fit.favours_relation and usable
 
 
-def _blank_past_cap(window: JobWindow, curve: Columns, cap: Cap) -> None:
-    # Offered traffic that comes in batches of one size looks capped too, and is replayed right.
-    if window.observed.shows == "offered":
-        return
-    past = (
-        window.grid.capacities >= cap.capacity
-        if window.settings.policy == COUNT.name
-        else curve["loss"] == 0
+def _capped(cap: Cap, *, doubted: bool) -> Finding:
+    reason = (
+        f"the log seems capped at {wording.counted(cap.capacity, 'job')} but holds no lost jobs: "
+        "if refusals were left out, a replay misses that traffic and finds too little loss"
     )
-    for name in ("loss", "loss_low", "loss_high"):
-        curve[name] = np.where(past, np.nan, curve[name])
-    curve["loss_high"] = np.where(past, np.nan, 1.0)
-
-
-def _allow_for_overload(window: JobWindow, curve: Columns) -> None:
-    if not window.load >= 1 or window.traffic.jobs < 100 or curve["method"][0] != "replay":
-        return
-    floor = 1 - 1 / window.load
-    window.reasons.append(
-        f"the load is {window.load:.3g}: in lasting overload at least {wording.percent(floor)} "
-        "of the work is lost at any capacity, and a large one only puts that off"
-    )
-    # A limit on work sheds the long jobs, so its share of jobs may stay below that for good.
-    shedding = (
-        curve["work_loss"] >= 0.9 * floor if POLICIES[window.settings.policy].limits_work else False
-    )
-    curve["loss_high"] = np.maximum(curve["loss_high"], np.where(shedding, 0, floor))
-
-
-def _useful_up_to(window: JobWindow, curve: Columns) -> float:
-    """Well past both the observed limit and the last capacity that was seen to lose a job."""
-    capacities, loss = window.grid.capacities, curve["loss"]
-    seen = capacities[loss * window.traffic.jobs > 0.5].max(initial=0)
-    far = capacities[loss > 1e-12].max(initial=0)
-    same_rule = window.observed.policy == window.settings.policy
-    own = window.observed.capacity if same_rule and math.isfinite(window.observed.limit) else 0
-    least = window.servers + 64 if window.settings.policy == COUNT.name else window.grid.probes[6]
-    return float(max(2 * seen, 4 * own, far, least))
+    return Finding("capped_log", reason, FIGURES if doubted else ())

@@ -7,21 +7,25 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bufferscope.core.estimate import Estimate
-from bufferscope.core.grid import MOST_PLACES, Grid, count_grid, workload_grid
-from bufferscope.core.policy import COUNT, POLICIES
+from bufferscope.core.grid import MOST_PLACES, Grid
 from bufferscope.core.settings import Settings
 from bufferscope.core.trace import OUTCOMES
 from bufferscope.kinds.jobs.loss_curve import job_estimate
 from bufferscope.kinds.jobs.shadow_sets import ShadowSets, path_capacities
+from bufferscope.kinds.jobs.summary import timeline
+from bufferscope.kinds.jobs.window import JobWindow
 from bufferscope.numerics.arrays import Columns, Floats
+from bufferscope.numerics.intervals import BLOCKS
 from bufferscope.numerics.tally import Tally
 from bufferscope.path.draws import Draws
 from bufferscope.path.durations import read_durations
 from bufferscope.path.observed import Followed, ObservedQueue
 from bufferscope.path.queue import Queue, needs, tie
 from bufferscope.path.sums import path_sums, service_sums
+from bufferscope.path.traffic import Traffic
 from bufferscope.path.waits import Waits
 from bufferscope.path.workload.path import WorkloadPath
+from bufferscope.relations.crossings import level_crossings
 from bufferscope.replay.shadows import full_capacities
 
 #: Up to this many losses at the wrong server count are too few to make the window start again.
@@ -77,15 +81,17 @@ class JobModel:
     def estimate(self, tally: Tally) -> Estimate:
         assert self.observed is not None
         assert self.grid is not None
-        return job_estimate(
-            self.settings, self.observed, self.grid, self.workload, tally, self.changes
-        )
+        settings, observed, grouped = self.settings, self.observed, tally.regrouped(BLOCKS)
+        levels = level_crossings(grouped, self.workload) if self.workload else None
+        shared = (settings, observed.behaviour(settings), self.grid, grouped)
+        window = JobWindow(*shared, observed, self.workload, Traffic.of(grouped), levels)
+        return job_estimate(window, timeline(tally, observed), self.changes)
 
     def _new_observed(self) -> ObservedQueue:
         settings = self.settings
         # Enough departures to tell every capacity's level, whatever the servers turn out to be.
-        stated = [*(settings.capacities or ())[-1:]] if settings.policy == COUNT.name else []
-        if (settings.observed_policy or settings.policy) == COUNT.name:
+        stated = [*(settings.capacities or ())[-1:]] if settings.rule.counts_jobs else []
+        if settings.observed_rule.counts_jobs:
             stated.append(settings.capacity or 0)
         keep = int(max([*stated, MOST_PLACES]))
         draws = (Draws(settings.seed), Draws(settings.seed))
@@ -106,32 +112,30 @@ class JobModel:
                 "and the estimates began again there."
             ]
         observed.servers = servers
-        if self.settings.policy == COUNT.name:
-            self.grid = self._count_grid(servers)
+        if self.settings.rule.counts_jobs:
+            self.grid = self._new_grid(observed, 1)
         if self.workload is not None:
             self.workload.servers = servers
         if self.replays is not None:
             self.replays.restart(self.settings, servers)
         return matters
 
-    def _count_grid(self, servers: int) -> Grid:
-        asked, servers = self.settings.capacities, self.settings.with_servers or servers
-        if asked and not (self.settings.servers or self.settings.with_servers):
+    def _new_grid(self, observed: ObservedQueue, typical_job: float) -> Grid:
+        settings, policy = self.settings, self.settings.rule
+        asked, servers = settings.capacities, settings.with_servers or observed.servers
+        if asked and policy.counts_jobs and not (settings.servers or settings.with_servers):
             # Fewer places than servers idles some, which inferred servers give no reason to ask.
             asked = asked[bisect_left(asked, servers) :] or (servers,)
-        return count_grid(servers, asked)
+        return policy.grid(servers, typical_job, observed.unit(policy), asked)
 
     def _grid_for(self, observed: ObservedQueue, followed: Followed) -> Grid:
-        settings, speed = self.settings, observed.work_speed(self.settings.policy)
-        if self.grid is None and settings.policy == COUNT.name:
-            self.grid = self._count_grid(observed.servers)
-        elif self.grid is None:
-            unit = observed.unit(settings.policy)
+        settings, speed = self.settings, self.settings.rule.speed(observed.speed)
+        if self.grid is None:
             typical = float(followed.service.mean()) * speed
-            self.grid = workload_grid(typical, unit, settings.capacities)
+            self.grid = self._new_grid(observed, typical)
         # The observed limit joins the curve, which is exact while no larger one has refused a job.
         reached = max(self.highest_need, self.replays.shadows.highest_need if self.replays else 0)
-        beyond = observed.path.keep + 1 if settings.policy == COUNT.name else math.inf
+        beyond = observed.path.keep + 1 if settings.rule.counts_jobs else math.inf
         if observed.policy == settings.policy and reached <= observed.limit < beyond:
             self.grid = self.grid.including(observed.capacity)
         return self.grid
@@ -140,12 +144,12 @@ class JobModel:
         self, observed: ObservedQueue, followed: Followed, grid: Grid, deadline: float
     ) -> Tally:
         settings, jobs = self.settings, followed.jobs
-        policy, walk = POLICIES[settings.policy], followed.walk
+        policy, walk = settings.rule, followed.walk
         capacities = path_capacities(settings, grid, observed.servers)
         tally = Tally(least={"limit": _lowest_limit(observed, followed, settings.policy)})
-        if policy is COUNT:
+        if policy.counts_jobs:
             found, highest = walk.found, walk.most_found + 1.0
-            if observed.shows != "offered" and observed.policy == COUNT.name:
+            if observed.shows != "offered" and observed.rule.counts_jobs:
                 # Rounded times can make an admitted job seem to have found the queue full.
                 found = np.minimum(found, followed.limits - 1).clip(0).astype(np.int64)
             rows = full_capacities(capacities, found, walk.most_found)
@@ -179,4 +183,4 @@ def _lowest_limit(observed: ObservedQueue, followed: Followed, policy: str) -> f
         return observed.capacity
     return float(
         np.quantile(followed.limits[lost], 0.25 if observed.tick else 0, method="lower")
-    ) * observed.work_speed(policy)
+    ) * observed.rule.speed(observed.speed)

@@ -1,21 +1,22 @@
 """The solver, fed with what the observer measured."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from bufferscope.audit.replay_fit import FEWEST_LOSSES
 from bufferscope.core.distributions import Distribution, Empirical, Exponential
-from bufferscope.core.policy import COUNT, POLICIES
+from bufferscope.core.policy import Policy
 from bufferscope.kinds.jobs.service_tail import Tail, lengthened
-from bufferscope.numerics.agreement import NOISE, agree
+from bufferscope.numerics.agreement import FEWEST_LOSSES, NOISE, agree
 from bufferscope.numerics.arrays import Bools, Columns, Floats, ratio
 from bufferscope.numerics.histogram import BINS_PER_DOUBLING
 from bufferscope.numerics.tally import Tally
 from bufferscope.path.traffic import Traffic
-from bufferscope.solver.curves import solved_figures
+from bufferscope.solver.accuracy import QUICK
+from bufferscope.solver.curves import model_figures
+from bufferscope.solver.model import Model, Profile
 
 #: A loss that underflows is reported as this, since it is not a certain zero.
 _RAREST = 1e-300
@@ -23,14 +24,13 @@ _NEGLIGIBLE = 1e-30
 #: The standard errors by which the load is moved for an interval. It is more than 1.96 because
 #: the shape of the service distribution is uncertain too.
 _SPREAD = 2.5
-Profile = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True)
 class PoissonModel:
     """A Poisson model of the observed traffic, with work in the units of the capacities."""
 
-    policy: str
+    policy: Policy
     servers: int
     arrival_rate: float
     #: The relative standard error of the load.
@@ -45,7 +45,7 @@ class PoissonModel:
 
     @staticmethod
     def of(
-        tally: Tally, traffic: Traffic, policy: str, servers: int, speed: float
+        tally: Tally, traffic: Traffic, policy: Policy, servers: int, speed: float
     ) -> "PoissonModel | None":
         if "service" not in tally.histograms or not traffic.duration > 0:
             return None
@@ -100,7 +100,7 @@ class PoissonModel:
         high[: len(reached)] = longer._solve(reached, 1 + _SPREAD * self.error, loss_only=True)[
             "loss"
         ]
-        if POLICIES[self.policy].limits_work:
+        if self.policy.limits_work:
             # A small limit loses about the jobs that are longer than it, whatever the load.
             jobs = self.counts.sum()
             near = np.abs(self.sizes[:, None] - capacities) < capacities / BINS_PER_DOUBLING / 2
@@ -117,30 +117,18 @@ class PoissonModel:
             "loss_high": np.where(np.isnan(loss), high, np.maximum(high, loss)),
         }
 
-    def _solve(
-        self,
-        capacities: Floats,
-        factor: float,
-        *,
-        deadline: float | None = None,
-        distributions: bool = False,
-        loss_only: bool = False,
-    ) -> Columns:
+    def _solve(self, capacities: Floats, factor: float, **asked: Any) -> Columns:
         profile = self.arrival_profile
         service: Distribution = Empirical(self.sizes, self.counts)
-        return solved_figures(
+        model = Model(
             self.arrival_rate * factor
             if profile is None
             else lambda level: profile(level) * factor,
             service if self.servers == 1 else Exponential(service.mean),
-            self.policy,
-            capacities,
-            servers=self.servers,
-            speed=self.speed,
-            deadline=deadline,
-            distributions=distributions,
-            loss_only=loss_only,
+            self.servers,
+            self.speed,
         )
+        return model_figures(model, self.policy, capacities, QUICK, **asked)
 
 
 def extrapolated(
@@ -157,7 +145,7 @@ def extrapolated(
         # level of that tail is taken from the last capacity that the replay measured well.
         fast = replace(model, servers=1, sizes=model.sizes / model.servers)
         places = np.maximum(capacities - model.servers + 1, 1)
-        solved = fast.losses(places if model.policy == COUNT.name else capacities)
+        solved = fast.losses(places if model.policy.counts_jobs else capacities)
         anchor, measured = measured[-1], measured[-2:]
         doubt = 1.25 + 2 * error[anchor] / loss[anchor]
         scale = ratio(loss[anchor], solved["loss"][anchor])

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bufferscope.core.grid import Grid, count_grid
-from bufferscope.core.policy import COUNT, OVERFLOW, POLICIES
 from bufferscope.core.settings import Settings
 from bufferscope.numerics.arrays import Floats, accumulated
 from bufferscope.numerics.tally import Tally
@@ -23,7 +22,7 @@ def path_capacities(settings: Settings, grid: Grid, servers: int) -> Floats:
     """The capacities at which the relation is read. In a what-if it serves only the audit."""
     if not settings.what_if:
         return grid.capacities
-    return count_grid(servers, None).probes if settings.policy == COUNT.name else grid.probes
+    return count_grid(servers, None).probes if settings.rule.counts_jobs else grid.probes
 
 
 @dataclass
@@ -66,7 +65,7 @@ class ShadowSets:
         deadline: float,
     ) -> Tally:
         arrival, service = followed.jobs.arrival, followed.service
-        speed = observed.work_speed(settings.policy)
+        speed = settings.rule.speed(observed.speed)
         limits, tally = (
             grid.capacities / speed,
             Tally(sums={"replayed_work": np.array(service.sum())}),
@@ -101,12 +100,12 @@ class ShadowSets:
             tally |= Tally(sums={"strained_extra": extra, "strained": np.array(float(drawn))})
         else:
             self.strained.restart(self.strained.servers)
-        if settings.policy == OVERFLOW.name:
+        if settings.rule.cuts:
             lost_work = self.dam.lost_work(arrival, service, limits)
             tally |= Tally(
                 sums={"dam_lost_work": np.trim_zeros(np.diff(lost_work, prepend=0), "b")}
             )
-        if settings.max_wait is not None and not POLICIES[settings.policy].limits_work:
+        if settings.max_wait is not None and not settings.rule.limits_work:
             tally |= self.more_servers.tally(
                 arrival, service, self.shadows.servers, settings.max_wait
             )

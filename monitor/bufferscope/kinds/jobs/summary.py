@@ -6,30 +6,24 @@ import numpy as np
 
 from bufferscope.core import wording
 from bufferscope.core.estimate import Observed, known
-from bufferscope.core.settings import Settings
+from bufferscope.core.trace import OUTCOMES
+from bufferscope.kinds.jobs.window import JobWindow
 from bufferscope.numerics.arrays import Columns, ratio
 from bufferscope.numerics.tally import Tally
 from bufferscope.path.observed import ObservedQueue
-from bufferscope.path.traffic import Traffic
 from bufferscope.path.waits import wait_figures
-from bufferscope.relations.crossings import Levels
 
 
-def summary(
-    observed: ObservedQueue, tally: Tally, traffic: Traffic, levels: Levels | None
-) -> Observed:
+def summary(window: JobWindow) -> Observed:
+    observed, tally, traffic, levels = window.observed, window.tally, window.traffic, window.levels
     waits, _ = wait_figures(tally, "path", np.cumsum(tally.total("path_admitted")))
     time, found = tally.total("time_at_level"), tally.total("found")
     saturated = len(found) > observed.path.keep + observed.servers
-    limited = math.isfinite(observed.limit)
-    capacity = (
-        int(observed.limit) if limited and observed.policy == "count" else known(observed.capacity)
-    )
     return Observed(
         jobs=traffic.jobs,
         lost=int(tally.total("lost")),
-        capacity=capacity,
-        policy=observed.policy if limited else None,
+        capacity=window.behaviour.capacity,
+        policy=window.behaviour.policy,
         servers=observed.servers,
         load=known(traffic.work_rate / observed.servers),
         mean_wait=known(waits["mean_wait"][-1]),
@@ -61,8 +55,12 @@ def timeline(tally: Tally, observed: ObservedQueue) -> Columns:
     }
 
 
-def inferred(observed: ObservedQueue, settings: Settings) -> list[str]:
-    sentences = []
+def outcomes(tally: Tally) -> dict[str, int]:
+    return dict(zip(OUTCOMES, map(int, tally.counters["outcomes"]), strict=True))
+
+
+def inferred(window: JobWindow) -> list[str]:
+    observed, settings, sentences = window.observed, window.settings, []
     servers, count = wording.counted(observed.servers, "server"), observed.server_count
     if settings.servers is None and count.servers == observed.servers:
         if count.voted:
@@ -74,13 +72,14 @@ def inferred(observed: ObservedQueue, settings: Settings) -> list[str]:
     if observed.shows == "ends":
         sentences.append("service times, from arrivals and ends, first come, first served")
     if observed.limit_seen.policy and math.isfinite(observed.limit):
-        unit = observed.unit(observed.policy)
-        limit = wording.limit(observed.capacity, observed.policy, unit, observed.servers)
+        limit = observed.rule.named(
+            observed.capacity, observed.unit(observed.rule), observed.servers
+        )
         sentences.append(f"{limit}, from the losses")
     elif observed.limit_seen.policy:
         sentences.append("no present limit: the queue has grown past where it last lost jobs")
     if observed.service_draws.drawn:
         sentences.append("the lost jobs' service times, drawn from recent jobs")
-    if observed.unit(settings.policy) == "size" and settings.rate is None:
+    if observed.unit(settings.rule) == "size" and settings.rate is None:
         sentences.append(f"a speed of {observed.speed:.4g} size units a second")
     return sentences

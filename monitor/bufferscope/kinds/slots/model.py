@@ -5,32 +5,20 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bufferscope.audit.replay_fit import FEWEST_JOBS, Check
-from bufferscope.audit.slots import check_recursion, check_relation
-from bufferscope.core import wording
+from bufferscope.core.behaviour import GIVEN, INFERRED, Behaviour
 from bufferscope.core.errors import InputError
-from bufferscope.core.estimate import Audit, Estimate, Observed, Totals, known
+from bufferscope.core.estimate import Estimate
 from bufferscope.core.grid import Grid, count_grid
 from bufferscope.core.policy import COUNT
 from bufferscope.core.settings import Settings
-from bufferscope.numerics.arrays import Columns, Floats, accumulated, no_floats, padded, ratio
+from bufferscope.kinds.slots.loss_curve import slot_estimate
+from bufferscope.kinds.window import TalliedWindow
+from bufferscope.numerics.arrays import Columns, Floats, no_floats, padded, ratio
 from bufferscope.numerics.intervals import BLOCKS
 from bufferscope.numerics.tally import Tally
-from bufferscope.path.occupancy import (
-    Cells,
-    at,
-    below,
-    bounds,
-    check_settings,
-    deepest,
-    levels,
-    useful_rows,
-    whole_curve,
-)
+from bufferscope.path.occupancy import Cells, check_settings, deepest, levels
 from bufferscope.path.sums import by_block
-from bufferscope.relations.relation import Relation, only, revisited
-from bufferscope.relations.slots import slot_relation
-from bufferscope.replay.slots import depths_at, replay_slots, slot_figures
+from bufferscope.replay.slots import depths_at, replay_slots
 
 
 @dataclass
@@ -69,20 +57,16 @@ class SlotModel:
         cells, ones = Cells.of(depth, capacities), np.ones(len(depth))
         level = levels(depth, self.settings)
         lost, offered = cut.clip(0), arrivals.sum() + controlled.sum()
-        tally = Tally(
+        tally = cells.tally(depth, level, ones) | Tally(
             blocks={
-                "records": by_block(ones),
                 "arrivals": by_block(arrivals),
                 "departures": by_block(departure),
                 "unused": by_block(departure * (depth == 0)),
                 "lost": by_block(lost),
-                "time_by_cell": cells.summed(ones),
                 "quiet_by_cell": cells.summed(departure * (arrivals == 0)),
                 "controlled_by_cell": cells.summed(controlled),
             },
             sums={
-                "depth_by_cell": cells.summed(depth).sum(axis=0),
-                "time_at_level": np.bincount(level).astype(np.float64),
                 "cuts_at_level": np.bincount(level[cut > 0]).astype(np.float64),
                 "leaps": np.array(float((cut < 0).sum())),
                 "logged": np.array(float(logged * len(depth))),
@@ -102,39 +86,14 @@ class SlotModel:
         last_loss = max((self.wanted or 0) - (limit or math.inf), 0)
         lost = tally.blocks["lost"] + np.eye(len(tally.blocks["lost"]))[-1] * last_loss
         tally |= Tally(blocks={"lost": lost})
-        timeline, tally = self._timeline(tally), tally.regrouped(BLOCKS)
-
-        observed = _summary(tally, limit)
-        fit = check_recursion(tally, limit)
-        relation = self._relation(tally, grid, observed, fit)
-        method, figures, holds = self._answer(tally, grid, observed, relation)
-        curve = whole_curve(settings, grid, method, figures)
-        curve["relation_loss"] = relation.figures["loss"]
-        shown = useful_rows(grid, curve, limit)
+        behaviour = Behaviour(1, sources={"servers": GIVEN})
+        if limit is not None:
+            source = GIVEN if settings.capacity else INFERRED
+            behaviour = behaviour.limited(COUNT.name, int(limit), source)
         served, dropped = tally.counters["outcomes"] + [-last_loss, last_loss]
-        shadow_lost = tally.counters.get("shadow_lost") if method == "replay" else None
-        return Estimate(
-            COUNT.name,
-            1,
-            {name: values[shown] for name, values in curve.items()},
-            observed,
-            Audit(
-                fit.passed if method == "replay" or not fit.passed else None,
-                holds.passed,
-                (*fit.reasons, *holds.reasons, *relation.reasons, "slots give no p99 wait"),
-                ()
-                if settings.capacity or limit is None
-                else (f"{wording.limit(limit, COUNT.name, 'jobs', 1)}, from the losses",),
-            ),
-            kind="slots",
-            ladder=grid.ladder,
-            totals=Totals(
-                {"served": int(served), "dropped": int(dropped)},
-                no_floats() if shadow_lost is None else accumulated(shadow_lost, len(shown))[shown],
-            ),
-            occupancy=tally.total("time_at_level") / tally.records,
-            timeline=timeline,
-        )
+        window = TalliedWindow(settings, behaviour, grid, tally.regrouped(BLOCKS))
+        outcomes = {"served": int(served), "dropped": int(dropped)}
+        return slot_estimate(window, outcomes, self._timeline(tally))
 
     @property
     def _stated(self) -> float:
@@ -160,65 +119,6 @@ class SlotModel:
         self.grid = grid
         return grid
 
-    def _relation(self, tally: Tally, grid: Grid, observed: Observed, fit: Check) -> Relation:
-        capacities, quiet = grid.capacities, tally.total("quiet_by_cell")
-        relation = slot_relation(tally, capacities, self.settings.distributions)
-        readable = revisited(
-            below(quiet, capacities) + at(quiet, capacities), quiet.sum(), capacities
-        )
-        if observed.lost and observed.capacity:
-            readable &= capacities <= observed.capacity
-        reason = None
-        if fit.passed is False or not observed.jobs:
-            readable[:] = False
-            reason = None if observed.jobs else "no job has arrived, so no loss can be estimated"
-        elif not quiet.any():
-            reason = "every slot with a departure has an arrival, so the queue never falls"
-        elif not observed.lost and (observed.load or 0) >= 1:
-            readable[:] = False
-            reason = (
-                "the relation needs a queue that keeps emptying, and in overload an unbounded "
-                "one does not"
-            )
-        figures = only(readable, relation.figures)
-        return Relation(figures, relation.loss_without_block, (reason,) if reason else ())
-
-    def _answer(
-        self, tally: Tally, grid: Grid, observed: Observed, relation: Relation
-    ) -> tuple[str, Columns, Check]:
-        """The method that answers, its figures, and whether the relation holds."""
-        settings, jobs = self.settings, observed.jobs or 0
-        controlled = tally.total("controlled_by_cell").any()
-        no_replay = "controlled arrivals would differ at another capacity, so there is no replay"
-        if controlled and settings.method == "replay":
-            return "replay", {}, Check(None, (f"{no_replay}: use method relation",))
-        if controlled or settings.method == "relation":
-            loss = relation.figures["loss"]
-            reasons = [
-                f"the relation is not audited: {no_replay if controlled else 'no replay was run'}; "
-                "it assumes that the input starts afresh after a departure with no arrival"
-            ]
-            if np.isnan(loss[grid.shown(math.inf)]).any():
-                reasons.append(
-                    "the relation reads only capacities up to the observed limit, and only those "
-                    "that the path kept returning below"
-                )
-            figures = relation.figures | bounds(loss, relation.loss_without_block, grid, jobs)
-            return "relation", figures, Check(None, tuple(reasons))
-        figures, without_block = slot_figures(tally, grid.capacities, settings.distributions)
-        loss = figures["loss"]
-        figures |= bounds(loss, without_block, grid, jobs)
-        holds = check_relation(relation, loss, without_block, grid, observed)
-        if holds.passed is False and settings.method == "auto":
-            # That no job was lost in so uneven a trace says little; the bound is the answer.
-            figures["loss"] = np.where(loss > 0, loss, np.nan)
-        if (observed.load or 0) > 1 and jobs >= FEWEST_JOBS:
-            floor = 1 - 1 / (observed.load or 1)
-            figures["loss_high"] = np.maximum(figures["loss_high"], floor)
-            lasting = f"in lasting overload every capacity loses {wording.percent(floor)} or more"
-            holds = Check(holds.passed, (*holds.reasons, lasting))
-        return "replay", figures, holds
-
     def _timeline(self, tally: Tally) -> Columns:
         blocks = tally.blocks
         offered = blocks["arrivals"] + blocks["controlled_by_cell"].sum(axis=1)
@@ -234,23 +134,3 @@ def _limit_shown(tally: Tally, settings: Settings) -> float | None:
     top = len(tally.total("time_at_level")) - 1
     cuts = padded(tally.total("cuts_at_level"), top + 1)
     return float(top) if 0 < top < deepest(settings) and cuts[top] else None
-
-
-def _summary(tally: Tally, limit: float | None) -> Observed:
-    slots, lost = tally.records, tally.total("lost")
-    jobs = tally.total("arrivals") + tally.total("controlled_by_cell").sum()
-    depth, empty = tally.total("depth_by_cell").sum(), tally.total("time_at_level")[0]
-    return Observed(
-        jobs=int(jobs),
-        lost=int(min(lost, jobs)),
-        capacity=None if limit is None else int(limit),
-        policy=None if limit is None else COUNT.name,
-        servers=1,
-        load=known(ratio(jobs, tally.total("departures"))),
-        mean_wait=known(ratio(depth - (slots - empty), jobs - lost)),
-        mean_jobs=float(depth / slots),
-        arrival_rate=float(jobs / slots),
-        mean_service=known(ratio(slots, tally.total("departures"))),
-        duration=float(slots),
-        idle=float(empty / slots),
-    )

@@ -14,14 +14,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bufferscope.core.distributions import Distribution, checked_numbers
-from bufferscope.core.errors import InputError
+from bufferscope.core.errors import InputError, positive
 from bufferscope.core.estimate import Estimate
+from bufferscope.core.policy import Policy
 from bufferscope.core.settings import Settings
 from bufferscope.kinds.stated.loss_curve import Extras, check_excursions, check_exit, model_estimate
 from bufferscope.numerics.arrays import Columns, Floats
 from bufferscope.solver import unbounded
 from bufferscope.solver.curves import check_solvable
-from bufferscope.solver.model import Model, Profile, checked_number, evaluated
+from bufferscope.solver.model import Model, Profile, evaluated
 
 
 @dataclass(frozen=True)
@@ -127,14 +128,15 @@ def busy_period(
     from bufferscope.solver.workloads.excursions import busy_periods, unbounded_busy_period
 
     model = Model(arrival_rate, service, 1, server_speed, joining, random_limit)
-    check_excursions(model, Settings(policy=policy).policy)
-    discount = None if discount is None else checked_number("discount", discount)
+    rule = Settings(policy=policy).rule
+    check_excursions(model, rule)
+    discount = None if discount is None else positive("the discount", discount)
     if capacity is None and random_limit is not None:
         capacity = random_limit.mean
     if capacity is None or capacity == math.inf:
         figures = unbounded_busy_period(model, discount)
     else:
-        figures = _first(busy_periods(model, policy, _limit(model, policy, capacity), discount))
+        figures = _first(busy_periods(model, rule, _limit(model, rule, capacity), discount))
     return BusyPeriod(figures["mean"], figures["second_moment"], figures.get("transform"))
 
 
@@ -203,12 +205,13 @@ def recovery(
     from bufferscope.solver.workloads.excursions import busy_periods, recoveries
 
     model = Model(arrival_rate, service, 1, server_speed, joining)
-    limit = _limit(model, policy, capacity)
-    mean = float(busy_periods(model, policy, limit, None)["full"][0])
+    rule = Settings(policy=policy).rule
+    limit = _limit(model, rule, capacity)
+    mean = float(busy_periods(model, rule, limit, None)["full"][0])
     if discount is None:
         return Recovery(mean)
-    after = recoveries(model, policy, limit, checked_number("discount", discount))
-    work = float(after["mean_work"][0]) / model.work_unit(policy)
+    after = recoveries(model, rule, limit, positive("the discount", discount))
+    work = float(after["mean_work"][0]) / model.work_unit(rule)
     return Recovery(mean, float(after["idle"][0]), work, after["distribution"][0])
 
 
@@ -243,9 +246,9 @@ def _levels(levels: ArrayLike) -> Floats:
     return work
 
 
-def _limit(model: Model, policy: str, capacity: float) -> Floats:
+def _limit(model: Model, policy: Policy, capacity: float) -> Floats:
     check_excursions(model, policy)
-    capacities = np.array(Settings(policy=policy, capacities=(capacity,)).capacities)
+    capacities = np.array([policy.checked(capacity)])
     check_solvable(model, policy, capacities)
     return np.asarray(capacities * model.work_unit(policy))
 

@@ -6,16 +6,19 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from bufferscope.advice.choice import advise
-from bufferscope.core import wording
-from bufferscope.core.errors import InputError
+from bufferscope.audit.gate import gated
+from bufferscope.core.behaviour import Behaviour
+from bufferscope.core.errors import InputError, positive
 from bufferscope.core.estimate import Audit, Estimate, Observed, known, make_curve
+from bufferscope.core.finding import Finding
 from bufferscope.core.grid import count_grid, workload_grid
+from bufferscope.core.policy import Policy
 from bufferscope.core.settings import Settings
 from bufferscope.numerics.arrays import Columns, Floats
 from bufferscope.solver import unbounded
 from bufferscope.solver.accuracy import PRECISE
 from bufferscope.solver.curves import model_figures
-from bufferscope.solver.model import Model, checked_number
+from bufferscope.solver.model import Model
 
 #: The default capacities end where the loss has become this small, or has stopped falling.
 _RAREST_SHOWN = 1e-12
@@ -34,7 +37,7 @@ class Extras:
 
     def __post_init__(self) -> None:
         if self.discount is not None:
-            checked_number("discount", self.discount)
+            positive("the discount", self.discount)
         if self.exit_start is not None:
             check_exit(self.exit_start, self.exit_floor)
         elif self.exit_floor:
@@ -46,12 +49,12 @@ class Extras:
 
 
 def check_exit(start: float, floor: float) -> None:
-    if checked_number("exit floor", floor, or_zero=True) >= checked_number("exit start", start):
+    if positive("the exit floor", floor, or_zero=True) >= positive("the exit start", start):
         raise InputError(f"the exit start, {start:g}, must be above the floor, {floor:g}")
 
 
-def check_excursions(model: Model, policy: str) -> None:
-    if policy == "count" or model.servers > 1:
+def check_excursions(model: Model, policy: Policy) -> None:
+    if policy.counts_jobs or model.servers > 1:
         raise InputError(
             "excursions are those of one server's workload: "
             "use one server, and policy wait, overflow or fit"
@@ -60,10 +63,10 @@ def check_excursions(model: Model, policy: str) -> None:
 
 def model_estimate(model: Model, settings: Settings, extras: Extras) -> Estimate:
     if extras.of_excursions:
-        check_excursions(model, settings.policy)
+        check_excursions(model, settings.rule)
     # Overflows and NaNs mark what is out of reach, and end up as unknown figures.
     with np.errstate(all="ignore"):
-        estimate = _StatedQueue(model, settings, extras).estimate()
+        estimate = gated(_StatedQueue(model, settings, extras).estimate())
     return replace(estimate, advice=advise(estimate, settings))
 
 
@@ -72,15 +75,15 @@ class _StatedQueue:
     model: Model
     settings: Settings
     extras: Extras
-    notes: list[str] = field(default_factory=list)
+    notes: list[Finding] = field(default_factory=list)
 
     @property
     def unit(self) -> str:
-        model, policy = self.model, self.settings.policy
-        if policy == "count":
-            return "jobs"
+        model, policy = self.model, self.settings.rule
         speed = model.first_speed / model.work_unit(policy)
-        return "seconds" if math.isclose(speed, 1, rel_tol=1e-6) else "size"
+        return (
+            policy.unit() if policy.counts_jobs or math.isclose(speed, 1, rel_tol=1e-6) else "size"
+        )
 
     def estimate(self) -> Estimate:
         model, settings = self.model, self.settings
@@ -88,7 +91,7 @@ class _StatedQueue:
         capacities, ladder = self._capacities()
         figures = model_figures(
             model,
-            settings.policy,
+            settings.rule,
             capacities,
             PRECISE,
             deadline=settings.deadline,
@@ -101,7 +104,7 @@ class _StatedQueue:
         figures |= {"loss_low": figures["loss"].copy(), "loss_high": figures["loss"].copy()}
         figures |= self._extra_figures(capacities)
         if "mean_work" in figures:
-            figures["mean_work"] /= model.work_unit(settings.policy)
+            figures["mean_work"] /= model.work_unit(settings.rule)
         self._note_the_unknown(capacities, figures)
         observed = self._unbounded()
         return Estimate(
@@ -109,9 +112,10 @@ class _StatedQueue:
             model.servers,
             make_curve(settings.policy, model.servers, capacities, "solver", figures),
             observed,
-            Audit(reasons=tuple(self.notes)),
+            Audit(findings=tuple(self.notes)),
             unit=self.unit,
             kind="model",
+            behaviour=Behaviour(model.servers, sources={"servers": "given"}),
             ladder=ladder[np.isin(ladder, capacities)],
         )
 
@@ -120,10 +124,10 @@ class _StatedQueue:
         asked = settings.capacities or ((model.limit.mean,) if model.limit else None)
         if asked:
             return np.array(asked), np.array(asked)
-        if settings.policy == "count":
+        if settings.rule.counts_jobs:
             grid = count_grid(model.servers, None)
             return grid.capacities, grid.ladder
-        grid = workload_grid(model.jump.mean / model.work_unit(settings.policy), self.unit, None)
+        grid = workload_grid(model.jump.mean / model.work_unit(settings.rule), self.unit, None)
         least = grid.probes[0] / 10
         return grid.capacities[grid.capacities >= least], grid.ladder[grid.ladder >= least]
 
@@ -140,11 +144,11 @@ class _StatedQueue:
         return slice(first, min(max(rows, first + _FEWEST_SHOWN), solved))
 
     def _extra_figures(self, capacities: Floats) -> Columns:
-        model, extras, policy = self.model, self.extras, self.settings.policy
+        model, extras, policy = self.model, self.extras, self.settings.rule
         unit, figures = model.work_unit(policy), {}
         limits = capacities * unit
         if extras.unbounded:
-            figures["unbounded_tail"] = unbounded.tail(model, limits, in_jobs=policy == "count")
+            figures["unbounded_tail"] = unbounded.tail(model, limits, in_jobs=policy.counts_jobs)
         if not extras.of_excursions:
             return figures
         from bufferscope.solver.workloads import excursions
@@ -171,11 +175,12 @@ class _StatedQueue:
         """What a trace would show of this traffic with no limit."""
         model = self.model
         if (why := unbounded.unstable(model)) is not None:
-            self.notes.append(f"with no limit {why}")
-        figures = unbounded.figures(model, self.settings.policy)
+            self._note("unbounded_model", f"with no limit {why}")
+        figures = unbounded.figures(model, self.settings.rule)
         if math.isinf(figures["mean_wait"]):
-            self.notes.append(
-                "with no limit the mean wait is infinite, as the service's variance is"
+            self._note(
+                "unbounded_model",
+                "with no limit the mean wait is infinite, as the service's variance is",
             )
         return Observed(
             servers=model.servers,
@@ -189,25 +194,31 @@ class _StatedQueue:
             busy_period_mean=known(figures["busy_period_mean"]),
         )
 
+    def _note(self, code: str, reason: str) -> None:
+        self.notes.append(Finding(code, reason))
+
     def _note_the_model(self) -> None:
         model = self.model
         if callable(model.arrival_rate):
-            self.notes.append("the arrival rate depends on the workload")
+            self._note("stated_model", "the arrival rate depends on the workload")
         if callable(model.speed):
-            self.notes.append(
+            self._note(
+                "stated_model",
                 "the speed depends on the workload, so a job's wait depends on later jobs and is "
-                "not given; a capacity is an amount of work"
+                "not given; a capacity is an amount of work",
             )
         if callable(model.joining) or model.joining != 1:
-            self.notes.append("the loss includes the jobs that choose not to join")
+            self._note("stated_model", "the loss includes the jobs that choose not to join")
         if model.limit:
-            self.notes.append("each job draws its own limit, and a capacity is the mean of those")
+            self._note(
+                "stated_model", "each job draws its own limit, and a capacity is the mean of those"
+            )
 
     def _note_the_unknown(self, capacities: Floats, figures: Columns) -> None:
         if np.isinf(figures.get("busy_period_square", 0)).any():
-            self.notes.append("a null busy_period_square is infinite, or past 1e308")
+            self._note("solver_reach", "a null busy_period_square is infinite, or past 1e308")
         if (shut := figures["throughput"] == 0).any():
-            self.notes.append("a limit that no job fits has no waits and no busy periods")
+            self._note("solver_reach", "a limit that no job fits has no waits and no busy periods")
         explained = ["unbounded_tail"] if unbounded.unstable(self.model) else []
         if callable(self.model.speed):
             explained += ["mean_wait", "p99_wait", "mean_jobs", "on_time"]
@@ -219,11 +230,10 @@ class _StatedQueue:
         if not (names := [name for name, rows in unknown.items() if rows.any()]):
             return
         rows = np.any(list(unknown.values()), axis=0)
-        first = wording.limit(
-            capacities[rows][0], self.settings.policy, self.unit, self.model.servers
-        )
+        first = self.settings.rule.named(capacities[rows][0], self.unit, self.model.servers)
         what = "some figures are" if "loss" in names else f"{', '.join(names)}:"
-        self.notes.append(
+        self._note(
+            "solver_reach",
             f"{what} unknown at {rows.sum():,} of the capacities, the first being {first}: there "
-            "the figure is too large to hold, or the solver's finest grid is too coarse"
+            "the figure is too large to hold, or the solver's finest grid is too coarse",
         )

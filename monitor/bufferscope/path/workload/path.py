@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bufferscope.core.policy import OVERFLOW, POLICIES, WAIT
+from bufferscope.core.policy import POLICIES, Policy
 from bufferscope.numerics.arrays import Floats, no_floats
 from bufferscope.numerics.tally import Tally
 from bufferscope.path.inference.clock import resolution
@@ -48,13 +48,13 @@ class WorkloadPath:
         return level_scale(self.decade)
 
     @property
-    def limits_work(self) -> bool:
-        return POLICIES[self.policy].limits_work
+    def rule(self) -> Policy:
+        return POLICIES[self.policy]
 
     @property
     def unit_speed(self) -> float:
         """How fast the workload falls at the usual speed."""
-        return (self.speed or 1.0) if self.limits_work else 1.0
+        return self.rule.speed(self.speed)
 
     def tally(self, jobs: ObservedJobs, capacities: Floats, limit: float = math.inf) -> Tally:
         """`limit` is the observed one under `overflow`, to which a job that was cut filled it."""
@@ -80,26 +80,26 @@ class WorkloadPath:
                 "work_provocation": provocation_sums(jobs.arrival, jobs.size),
             }
         )
-        if self.server is None or not self.limits_work:
+        if self.server is None or not self.rule.limits_work:
             falls = waiting.falls
             rows = self.occupation.advance(falls, jobs.arrival, speed, descent_of(scale))
             tally |= Tally(sums={"work_occupation": rows})
         if self.server is not None:
-            work = jobs.carried if self.limits_work else jobs.carried / (self.speed or 1.0)
-            full = limit if self.policy == OVERFLOW.name else math.inf
+            work = jobs.carried if self.rule.limits_work else jobs.carried / (self.speed or 1.0)
+            full = limit if self.rule.cuts else math.inf
             sized, rows, paces = self.server.advance(jobs, work, full, clock, speed, scale)
-            name = MAIN if self.limits_work else SIZED
+            name = MAIN if self.rule.limits_work else SIZED
             sums = {f"{name}occupation": rows, "work_paces": paces}
             tally |= Tally(sums=sums | {"work_paces_by_wait": chunk.paces_by_wait(work)})
-            if self.limits_work:
+            if self.rule.limits_work:
                 falls = sized
                 guessed = np.count_nonzero(jobs.lost & jobs.admitted) * (full == math.inf)
                 tally |= Tally(sums={"work_guessed_cuts": np.array(float(guessed))})
             else:
                 tally |= chunk.balking(SIZED, sized, sized.found)
-        if self.policy == WAIT.name:
+        if self.rule.relation == "balking":
             tally |= chunk.balking(MAIN, falls, jobs.wait) | chunk.waits("work_waits")
-        elif self.policy == OVERFLOW.name:
+        elif self.rule.relation == "dam":
             tally |= chunk.dam(falls, unsteady=self.server is not None) | chunk.waits("work_waits")
         return tally
 
@@ -115,7 +115,7 @@ class WorkloadPath:
             self.decade = math.floor(math.log10(max(typical / self.servers, 1e-30)))
 
     def _is_steady(self, jobs: ObservedJobs, waiting: Waiting) -> bool:
-        if self.limits_work and (waiting.sums[DELAY] or waiting.sums[HANDOVER_SQUARES]):
+        if self.rule.limits_work and (waiting.sums[DELAY] or waiting.sums[HANDOVER_SQUARES]):
             return False
         slack = 4 * tie.py_func(self.clock)  # type: ignore[attr-defined]
         misses = np.abs(jobs.carried / (self.speed or 1.0) - jobs.service)

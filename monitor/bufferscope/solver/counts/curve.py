@@ -5,15 +5,13 @@ import math
 import numpy as np
 
 from bufferscope.core.distributions import Empirical, Exponential, Gamma
+from bufferscope.core.grid import MAX_LEVELS
 from bufferscope.numerics.arrays import Columns, Floats, Ints
 from bufferscope.solver.accuracy import Effort, log
 from bufferscope.solver.counts.arrivals import as_mixture
 from bufferscope.solver.counts.chain import Chain, birth_death, embedded
 from bufferscope.solver.counts.waits import Waits
 from bufferscope.solver.model import Model
-
-#: Distributions are given up to this capacity.
-_LARGEST_DISTRIBUTION = 2048
 
 
 def count_figures(
@@ -57,7 +55,7 @@ def count_figures(
     result: Columns = {name: np.where(known, values, np.nan) for name, values in figures.items()}
     if distributions:
         result["distribution"] = np.full(len(limits), None, dtype=object)
-        for row in np.flatnonzero(known & (limits <= _LARGEST_DISTRIBUTION)):
+        for row in np.flatnonzero(known & (limits <= MAX_LEVELS)):
             logs = np.append(chain.log_time[: limits[row]], chain.log_full[limits[row] - 1])
             result["distribution"][row] = np.exp(logs - log_all[row])
     return result

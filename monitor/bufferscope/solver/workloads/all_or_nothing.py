@@ -5,6 +5,7 @@ from dataclasses import fields, replace
 
 import numpy as np
 
+from bufferscope.core.policy import FIT, OVERFLOW
 from bufferscope.numerics.arrays import Bools, Floats
 from bufferscope.solver.accuracy import Effort
 from bufferscope.solver.model import Model
@@ -21,8 +22,8 @@ _FINE_EDGES = 1025
 
 def fitting_balance(model: Model, limits: Floats, deadline: float, effort: Effort) -> Balance:
     if not model.plain or limits.max() <= _NEAR * model.jump.mean:
-        return limited_balance(model, "fit", limits, deadline, effort)
-    dam = proportional_balance(model, "overflow", limits, deadline, effort)
+        return limited_balance(model, FIT, limits, deadline, effort)
+    dam = proportional_balance(model, OVERFLOW, limits, deadline, effort)
     # A dam holds at least as much work, so where its loss underflows the two are one queue.
     rest = dam.lost != 0
     span = _felt_span(model, effort)
@@ -32,7 +33,7 @@ def fitting_balance(model: Model, limits: Floats, deadline: float, effort: Effor
     if high.any():
         dam = _with_rows(dam, high, _lifted(model, span, limits[high], deadline, effort))
     rest &= ~high
-    return _with_rows(dam, rest, limited_balance(model, "fit", limits[rest], deadline, effort))
+    return _with_rows(dam, rest, limited_balance(model, FIT, limits[rest], deadline, effort))
 
 
 def _felt_span(model: Model, effort: Effort) -> float:
@@ -40,16 +41,16 @@ def _felt_span(model: Model, effort: Effort) -> float:
     if model.load * model.joining_at(0.0) <= 1:
         return math.inf
     spans = model.jump.mean * 2.0 ** np.arange(2, 13)
-    deep = proportional_balance(model, "overflow", spans, math.inf, effort).log_time
+    deep = proportional_balance(model, OVERFLOW, spans, math.inf, effort).log_time
     short = model.jump.excess(spans) < 1e-6 * model.jump.mean
     return float(spans[(deep > _LOG_NEVER_EMPTY) & short].min(initial=math.inf))
 
 
 def _lifted(model: Model, span: float, limits: Floats, deadline: float, effort: Effort) -> Balance:
     """The queue with the limit `span`, standing on work that is never drained."""
-    one = limited_balance(model, "fit", np.array([span]), math.inf, effort, _FINE_EDGES)
+    one = limited_balance(model, FIT, np.array([span]), math.inf, effort, _FINE_EDGES)
     low = Balance(**{name: np.repeat(row, len(limits), axis=0) for name, row in vars(one).items()})
-    dam = proportional_balance(model, "overflow", np.append(span, limits), math.inf, effort)
+    dam = proportional_balance(model, OVERFLOW, np.append(span, limits), math.inf, effort)
     base = limits - span
     edges = np.outer(limits, np.linspace(0, 1, DISTRIBUTION_CELLS + 1)) - base[:, None]
     below = np.interp(edges, np.linspace(0, span, _FINE_EDGES), one.time_below[0].clip(0))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bufferscope.core.policy import Policy
 from bufferscope.numerics.arrays import Columns, Floats, ratio
 from bufferscope.solver.model import Model
 
@@ -46,7 +47,7 @@ def p99_found(model: Model, levels: Floats, log_below: Floats, log_admitted: Flo
 
 
 def figures_of(
-    balance: Balance, model: Model, policy: str, deadline: float | None, distributions: bool
+    balance: Balance, model: Model, policy: Policy, deadline: float | None, distributions: bool
 ) -> Columns:
     log_all = np.logaddexp(balance.log_time, model.log_spare)
     counted, spare = np.exp(balance.log_time - log_all), np.exp(model.log_spare - log_all)
@@ -60,7 +61,7 @@ def figures_of(
     waiting = counted * balance.found / (math.nan if callable(model.speed) else speed)
     serving = -np.expm1(log_idle) if model.servers == 1 else throughput * model.mean_service
     work = balance.work
-    if policy == "wait" and not callable(model.speed):
+    if not policy.limits_work and not callable(model.speed):
         service = model.service
         work = service.mean * (waiting + throughput * model.mean_service * (1 + service.scv) / 2)
     figures: Columns = {
@@ -92,12 +93,12 @@ def _finite(values: Floats) -> Floats:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def shares_by_cell(below: Floats, unqueued: Floats, policy: str) -> Floats:
+def shares_by_cell(below: Floats, unqueued: Floats, policy: Policy) -> Floats:
     """Each row's distribution, or `None`, from the shares at or below its edges."""
     shares = np.clip(unqueued[:, None] + (1 - unqueued[:, None]) * below, 0, 1)
     cells = np.diff(np.maximum.accumulate(shares, axis=1), prepend=0, append=1)
     result = np.full(len(below), None, dtype=object)
     for row in np.flatnonzero(np.isfinite(cells).all(axis=1)):
-        is_open = policy == "wait" or cells[row, -1] > 1e-9
+        is_open = not policy.limits_work or cells[row, -1] > 1e-9
         result[row] = cells[row] if is_open else cells[row, :-1] / cells[row, :-1].sum()
     return result

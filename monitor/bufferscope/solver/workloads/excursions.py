@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from bufferscope.core.policy import OVERFLOW, WAIT, Policy
 from bufferscope.numerics.arrays import Columns, Floats
 from bufferscope.solver import unbounded
 from bufferscope.solver.accuracy import PRECISE, log
@@ -24,9 +25,9 @@ from bufferscope.solver.workloads.single_limit import on_each_limit
 _UNREACHED = 1e-16
 
 
-def busy_periods(model: Model, policy: str, limits: Floats, discount: float | None) -> Columns:
+def busy_periods(model: Model, policy: Policy, limits: Floats, discount: float | None) -> Columns:
     """The length B of a busy period at each limit, and the mean of one that starts full."""
-    endless = policy == "wait" and math.isinf(model.jump.scv)
+    endless = not policy.limits_work and math.isinf(model.jump.scv)
 
     def moments(rule: Rule, _limit: float) -> Floats:
         return _log_moments(rule, with_square=not endless)
@@ -64,7 +65,7 @@ def unbounded_busy_period(model: Model, discount: float | None) -> dict[str, flo
     names = ["mean", "second_moment"] * (not figures) + ["transform"] * (discount is not None)
 
     def at(limits: Floats) -> Floats:
-        solved = busy_periods(model, "wait", limits, discount)
+        solved = busy_periods(model, WAIT, limits, discount)
         return np.column_stack([solved[name] for name in names])
 
     if names:
@@ -81,7 +82,7 @@ def maximum_above(model: Model, levels: Floats) -> Floats:
     joined = Model(
         model.arrival_rate_at(0.0) * model.joining_at(0.0), model.service, 1, model.speed
     )
-    dam = proportional_balance(joined, "overflow", levels, math.inf, PRECISE)
+    dam = proportional_balance(joined, OVERFLOW, levels, math.inf, PRECISE)
     return np.minimum(dam.lost / dam.opening, 1)
 
 
@@ -103,12 +104,12 @@ def exit_above(model: Model, start: float | None, floor: float, levels: Floats) 
     result = np.ones(len(levels))
     below = levels > 0 if start is None else levels >= start
     unlimited, spans = replace(model, limit=None), levels[below] - floor
-    logs = on_each_limit(unlimited, "overflow", spans, PRECISE, chance, 1, 1, floor)
+    logs = on_each_limit(unlimited, OVERFLOW, spans, PRECISE, chance, 1, 1, floor)
     result[below] = np.minimum(np.exp(logs[:, 0]), 1)
     return result
 
 
-def recoveries(model: Model, policy: str, limits: Floats, discount: float) -> Columns:
+def recoveries(model: Model, policy: Policy, limits: Floats, discount: float) -> Columns:
     """The workload at an exponential time after a full buffer: Hu and Zazanis (21)."""
 
     def figures(rule: Rule, limit: float) -> Floats:
@@ -116,7 +117,7 @@ def recoveries(model: Model, policy: str, limits: Floats, discount: float) -> Co
         flux, log_scale = rule.flux(discount)
         times = flux * cells.time
         time, work = times.sum(), times @ cells.levels
-        if policy == "wait":
+        if not policy.limits_work:
             above = cells.beyond(partial(_discounted, model, discount))
             time, work = np.array([time, work]) + above @ (flux * rule.jumping) / discount
         edges = np.linspace(0, limit, DISTRIBUTION_CELLS + 1)
@@ -146,7 +147,7 @@ def _log_moments(rule: Rule, *, with_square: bool) -> Floats:
     """
     cells = rule.cells
     first_jump = rule.first_jump()
-    drain, half_square = _above(cells) if rule.policy == "wait" else np.zeros((2, cells.n + 1))
+    drain, half_square = _above(cells) if rule.waits else np.zeros((2, cells.n + 1))
     slopes, scale = rule.slopes(cells.time + rule.jumping * drain)
     mean = (first_jump @ slopes + scale * drain[0]) / rule.opening
     full = cells.step * slopes.sum()
@@ -164,7 +165,7 @@ def _log_moments(rule: Rule, *, with_square: bool) -> Floats:
 def _log_transform(rule: Rule, discount: float) -> Floats:
     cells = rule.cells
     above = np.zeros(cells.n + 1)
-    if rule.policy == "wait":
+    if rule.waits:
         above = cells.beyond(partial(_discounted, cells.model, discount))[0]
     slopes, top = rule.slopes(rule.jumping * above, discount)
     fall = rule.first_jump() @ slopes + top * above[0]

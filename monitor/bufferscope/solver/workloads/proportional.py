@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bufferscope.core.distributions import Gamma
+from bufferscope.core.policy import OVERFLOW, Policy
 from bufferscope.numerics.arrays import Floats
 from bufferscope.solver.accuracy import (
     Effort,
@@ -67,7 +68,7 @@ class Table:
 
 
 def proportional_balance(
-    model: Model, policy: str, limits: Floats, deadline: float, effort: Effort
+    model: Model, policy: Policy, limits: Floats, deadline: float, effort: Effort
 ) -> Balance:
     *_, table = tables(model, policy, limits, deadline, effort)
     position = np.minimum(np.searchsorted(table.levels, limits), len(table.levels) - 1)
@@ -75,7 +76,7 @@ def proportional_balance(
     sums = {name: np.exp(at[name]) for name in _SUMS + _PASSING}
     joining = model.arrival_rate_at(0.0) * model.joining_at(0.0)
     on_time, zero = sums["admitted"] * at["on_time"], np.zeros(len(limits))
-    if policy == "wait":
+    if not policy.limits_work:
         time_above, offered_above, work_above = (sums[name] for name in _PASSING[2:])
         cut = cut_work = offered_above
     else:
@@ -105,13 +106,13 @@ def proportional_balance(
 
 
 def tables(
-    model: Model, policy: str, limits: Floats, deadline: float, effort: Effort
+    model: Model, policy: Policy, limits: Floats, deadline: float, effort: Effort
 ) -> Iterator[Table]:
     """Ever longer tables, with `limits` among their levels, as far as they can be trusted."""
     # Spans are the mean times a power of two, so that a constant service time falls on an edge.
     unit = model.jump.mean / 2 ** max(math.ceil(math.log2(model.load)), 0)
     highest = float(limits.max())
-    ceiling = highest if policy == "overflow" else math.inf
+    ceiling = highest if policy.cuts else math.inf
     table = None
     for span in unit * 4.0 ** np.arange(-20, 21):
         asked = limits[(limits <= span) & (limits > (table.levels[-1] if table else 0))]
@@ -148,9 +149,9 @@ def _part(
     return Table(levels, rows), Table(levels[even], rows[:, even])
 
 
-def _rows(cells: Cells, policy: str, deadline: float, base: Table | None) -> Floats:
+def _rows(cells: Cells, policy: Policy, deadline: float, base: Table | None) -> Floats:
     """The table at the cells' edges. `base` is that of the first quarter, from finer cells."""
-    flux, log_scale = Rule(cells, "overflow").flux()
+    flux, log_scale = Rule(cells, OVERFLOW).flux()
     times, joining = flux * cells.time, flushed(flux * cells.joining)
     balked = flux * np.maximum(cells.offered - cells.joining, 0)
     prompt = joining * cells.on_time(deadline) if deadline < math.inf else joining
@@ -169,7 +170,7 @@ def _rows(cells: Cells, policy: str, deadline: float, base: Table | None) -> Flo
         spill += joining[0] * cells.survival
     excess = joining[0] * at_edges + np.append(0, convolved(joining[1:], means))
     above = np.zeros((3, cells.n + 1))
-    if policy == "wait":
+    if not policy.limits_work:
         above = _above(cells, joining, excess)
     log_time = log(time) + log_scale if log_scale else np.log1p(np.cumsum(np.append(0, times[1:])))
     logs = log(np.vstack([sums, spill, excess, above]) / time)

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from bufferscope.core.distributions import Distribution
+from bufferscope.core.policy import Policy
 from bufferscope.numerics.arrays import Floats
 from bufferscope.solver.accuracy import convolved, flushed, trimmed
 from bufferscope.solver.workloads.cells import Cells
@@ -20,8 +21,8 @@ class Rule:
     A random limit is spread over the edges, which makes it a mixture of fixed ones.
     """
 
-    def __init__(self, cells: Cells, policy: str, limit: Distribution | None = None) -> None:
-        self.cells, self.policy = cells, policy
+    def __init__(self, cells: Cells, policy: Policy, limit: Distribution | None = None) -> None:
+        self.cells = cells
         #: The chance of a limit at each of the last edges.
         self._limits = np.ones(1) if limit is None else _on_edges(limit, cells)
         self._first = cells.n + 1 - len(self._limits)
@@ -29,9 +30,11 @@ class Rule:
         #: By state, the chance of a limit below it, and above it.
         self._under = np.append(0, np.cumsum(on_edges[:-1]))
         self._clear = np.append(1, np.cumsum(on_edges[:0:-1])[::-1])
-        if policy == "overflow" and limit is not None:
+        if policy.cuts and limit is not None:
             self._clear[0] = limit.survival(0.0)
-        waits, fits = policy == "wait", policy == "fit"
+        #: Whether the limit leaves out the job's own work, or refuses a job that would pass it.
+        self.waits = waits = not policy.limits_work
+        self._fits = fits = policy.limits_work and not policy.cuts
         self._passes = np.ones(cells.n) if waits else self._clear[1:]
         self._refusals = self._limits if fits else np.empty(0)
         self._own = self._passes * cells.kernel[0]
@@ -45,7 +48,7 @@ class Rule:
     @cached_property
     def lost(self) -> Floats:
         """By state, the chance that a job that joins is not admitted whole."""
-        if self.policy == "wait":
+        if self.waits:
             return self._under
         cells = self.cells
         return np.asarray(self._under + self._by_state(cells.survival, cells.over / cells.step))
@@ -53,7 +56,7 @@ class Rule:
     @cached_property
     def admitted(self) -> Floats:
         """By state, the chance that it is admitted, whole or in part."""
-        if self.policy != "fit":
+        if not self._fits:
             return self._clear
         return np.where(self.lost < 1 - _LEAST_CHANCE, 1 - self.lost, 0.0)
 
@@ -61,17 +64,17 @@ class Rule:
     def opening(self) -> float:
         """The chance that a job that joins the empty queue starts a busy period."""
         weightless = 1 - self.cells.survival[0]
-        if self.policy == "fit":
+        if self._fits:
             return max(float(self.admitted[0] - weightless), 0.0)
         return float(self.admitted[0] * (1 - weightless))
 
     def lost_work(self) -> Floats:
         """By state, the mean share of work that is lost."""
         cells = self.cells
-        if self.policy == "wait":
+        if self.waits:
             return self._under
         at_edges, means = cells.excess
-        if self.policy == "fit":
+        if self._fits:
             at_edges = at_edges + cells.edges * cells.survival
             means = means + cells.edges[:-1] * cells.over / cells.step + cells.rising
         return np.asarray(self._under + self._by_state(at_edges, means) / cells.model.jump.mean)
@@ -79,7 +82,7 @@ class Rule:
     def on_time(self, deadline: float) -> Floats:
         """By state, the chance of being admitted whole with at most `deadline` of work present."""
         cells = self.cells
-        if self.policy == "wait":
+        if self.waits:
             return np.asarray(self._clear * cells.on_time(deadline))
         tight = self._limits * (cells.edges[self._first :] < deadline)
         fitting = self._by_state(1 - cells.survival, 1 - cells.over / cells.step, tight)
@@ -89,7 +92,7 @@ class Rule:
         """The integral of A(0, x) over each cell."""
         cells = self.cells
         jump = self._passes * cells.over
-        if self.policy == "fit":
+        if self._fits:
             refused = np.append(np.zeros(self._first), self._limits) * cells.survival
             jump -= cells.step * np.cumsum(refused[:0:-1])[::-1]
         return np.maximum(jump, 0)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bufferscope.core.distributions import Distribution, Empirical
+from bufferscope.core.policy import OVERFLOW, Policy
 from bufferscope.numerics.arrays import Floats
 from bufferscope.solver.accuracy import Effort, log, refined
 from bufferscope.solver.model import Model
@@ -20,7 +21,7 @@ _JUDGED = len(_RATES) + 3
 
 def on_each_limit(
     model: Model,
-    policy: str,
+    policy: Policy,
     limits: Floats,
     effort: Effort,
     figures: Callable[[Rule, float], Floats],
@@ -56,7 +57,7 @@ def on_each_limit(
 
 def limited_balance(
     model: Model,
-    policy: str,
+    policy: Policy,
     limits: Floats,
     deadline: float,
     effort: Effort,
@@ -107,7 +108,7 @@ def _figures(rule: Rule, edges: Floats, deadline: float) -> Floats:
     joining, times, arrivals = flux * cells.joining, flux * cells.time, flux * cells.offered
     admitted = joining * rule.admitted
     time_above, offered_above, work_above = (
-        above_top(cells) @ admitted if rule.policy == "wait" else np.zeros(3)
+        above_top(cells) @ admitted if rule.waits else np.zeros(3)
     )
     busy, offered = times[1:].sum() + time_above, arrivals.sum() + offered_above
     refused = flux @ np.maximum(cells.offered - cells.joining, 0) + offered_above
@@ -143,7 +144,7 @@ def _first_cells(model: Model, top: float, effort: Effort) -> int:
     return int(min(2 ** math.ceil(math.log2(max(wanted, 64))), effort.cells // 4))
 
 
-def _top(model: Model, policy: str, limit: Distribution, effort: Effort) -> float:
+def _top(model: Model, policy: Policy, limit: Distribution, effort: Effort) -> float:
     """A level so high that refusing whatever passes it changes nothing that matters."""
     largest = limit.values[-1] if isinstance(limit, Empirical) else math.inf
     top = 4 * min(model.jump.mean, limit.mean)
@@ -151,7 +152,7 @@ def _top(model: Model, policy: str, limit: Distribution, effort: Effort) -> floa
         cells = Cells(model, top, 2 * _first_cells(model, top, effort))
         rule = Rule(cells, policy, limit)
         flux, _ = rule.flux()
-        passing = (flux * rule.jumping) @ Rule(cells, "overflow").lost
+        passing = (flux * rule.jumping) @ Rule(cells, OVERFLOW).lost
         joining = flux * cells.joining
         smaller = min(joining @ rule.lost, joining @ rule.admitted)
         if passing * limit.survival(top) <= 1e-8 * smaller:

@@ -15,7 +15,7 @@ class Terminal(io.TextIOWrapper):
 
 @pytest.mark.parametrize(
     ("output", "start"),
-    [("table", "Queue"), ("json", "{"), ("csv", "queue,"), ("prometheus", "# HELP bufferscope_")],
+    [("table", "Advice"), ("json", "{"), ("csv", "queue,"), ("prometheus", "# HELP bufferscope_")],
 )
 def test_each_output_goes_to_standard_output_alone(capfd, tmp_path, output, start):
     print_snapshot(snapshot_of(halving()), Printing(output, str(tmp_path / "report.html")))

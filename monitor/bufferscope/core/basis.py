@@ -1,0 +1,26 @@
+"""One plain line on which method an estimate rests on, and why."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from bufferscope.core.estimate import Estimate
+
+_BY_FIT = {
+    True: "Replay of each job: right for any traffic, and it matches the log.",
+    False: "Replay of each job, but it does not match the log: see the notes.",
+    None: "Replay of each job: right for any traffic; nothing to check it by.",
+}
+_METHODS = {
+    "relation": "The relation, a formula on how full the queue was",
+    "solver": "The solver, a model with random (Poisson) arrivals",
+}
+_BY_KIND = {"model": "a model was stated", "depths": "samples hold no jobs to replay"}
+
+
+def basis(estimate: "Estimate") -> str:
+    if estimate.method == "replay":
+        return _BY_FIT[estimate.audit.replay_fits]
+    why = "it was asked for"
+    if any(finding.code == "no_replay" for finding in estimate.audit.findings):
+        why = "a replay would be wrong for this queue"
+    return f"{_METHODS[estimate.method]}, since {_BY_KIND.get(estimate.kind, why)}."

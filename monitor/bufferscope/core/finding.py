@@ -1,0 +1,38 @@
+"""What the audit found, and which figures it puts in doubt."""
+
+import math
+from dataclasses import dataclass
+
+LOSS, WAITS = FIGURES = ("loss", "waits")
+#: Capacities below, at and above the observed limit; and every row of a what-if.
+SMALLER, CURRENT, LARGER, WHAT_IF = EVERYWHERE = ("smaller", "current", "larger", "what_if")
+ELSEWHERE = (SMALLER, LARGER, WHAT_IF)
+UNBOUNDED = math.inf
+
+
+@dataclass(frozen=True)
+class Finding:
+    #: Stable from release to release. docs/audit.md lists them.
+    code: str
+    reason: str
+    #: Some of `FIGURES`. With none, the finding only informs.
+    doubts: tuple[str, ...] = ()
+    where: tuple[str, ...] = EVERYWHERE
+    #: By what factor the loss's interval is widened. Without one, the figures are withheld.
+    factor: float | None = None
+
+    @property
+    def effect(self) -> str:
+        return "informs" if not self.doubts else "withholds" if self.factor is None else "widens"
+
+
+@dataclass(frozen=True)
+class Check:
+    """`passed` is `None` where the check could not be made."""
+
+    passed: bool | None = None
+    findings: tuple[Finding, ...] = ()
+    #: The replay failed for a cause that the relation allows for.
+    favours_relation: bool = False
+    #: The log is not of the queue that was assumed, so its workload means nothing.
+    other_queue: bool = False

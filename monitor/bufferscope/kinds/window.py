@@ -1,0 +1,108 @@
+"""One window's tally on its way to an estimate: the steps that every kind of trace shares."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bufferscope.core import wording
+from bufferscope.core.behaviour import Behaviour
+from bufferscope.core.estimate import Audit, Estimate, Observed, Totals, make_curve
+from bufferscope.core.finding import Check, Finding
+from bufferscope.core.grid import Grid
+from bufferscope.core.settings import Settings
+from bufferscope.numerics.arrays import Bools, Columns, Floats, accumulated, ratio
+from bufferscope.numerics.intervals import cluster_size, jackknife_error, loss_interval
+from bufferscope.numerics.tally import Tally
+
+
+@dataclass
+class TalliedWindow:
+    settings: Settings
+    behaviour: Behaviour
+    grid: Grid
+    tally: Tally
+    #: Gathered as the curve is made.
+    findings: list[Finding] = field(default_factory=list, kw_only=True)
+
+    @property
+    def servers(self) -> int:
+        """Those that the curve is for."""
+        return self.settings.with_servers or self.behaviour.servers
+
+    @property
+    def probes(self) -> Bools:
+        return self.grid.rows_of(self.grid.probes)
+
+    def note(self, code: str, reason: str) -> None:
+        self.findings.append(Finding(code, reason))
+
+    def curve(self, method: str, figures: Columns) -> Columns:
+        settings, size = self.settings, len(self.grid.capacities)
+        figures = dict(figures)
+        on_time = figures.pop("on_time", np.full(size, np.nan))
+        distribution = figures.pop("distribution", np.empty(size, dtype=object))
+        figures |= {"on_time": on_time} if settings.deadline else {}
+        figures |= {"distribution": distribution} if settings.distributions else {}
+        return make_curve(settings.policy, self.servers, self.grid.capacities, method, figures)
+
+    def interval(self, loss: Floats, without_block: Floats, count: float) -> Columns:
+        """The 95% interval of a loss that rests on `count` jobs or samples."""
+        error, count = jackknife_error(without_block), max(count, 1)
+        error[np.isnan(error)] = np.inf
+        cluster = cluster_size(loss[self.probes], error[self.probes], count)
+        low, high = loss_interval(loss, error, count, cluster)
+        return {"loss_low": low, "loss_high": high}
+
+    def allow_for_overload(self, curve: Columns, load: float) -> None:
+        floor = 1 - 1 / load
+        self.note(
+            "overload",
+            f"the load is {load:.3g}: in lasting overload at least {wording.percent(floor)} "
+            "of the work is lost at any capacity, and a large one only puts that off",
+        )
+        # A limit on work sheds the long jobs, so its share of jobs may stay below that for good.
+        shedding = curve["work_loss"] >= 0.9 * floor if self.settings.rule.limits_work else False
+        curve["loss_high"] = np.maximum(curve["loss_high"], np.where(shedding, 0, floor))
+
+    def estimate(
+        self,
+        kind: str,
+        curve: Columns,
+        observed: Observed,
+        checks: tuple[Check, Check],
+        inferred: Iterable[str],
+        outcomes: dict[str, int],
+        timeline: Columns,
+    ) -> Estimate:
+        """`checks` are those of the replay and of the relation."""
+        tally, (fit, holds) = self.tally, checks
+        shown = self.grid.shown(self._useful_up_to(curve, observed.jobs if kind == "jobs" else 0))
+        lost = tally.counters.get("shadow_lost")
+        findings = (*fit.findings, *holds.findings, *self.findings)
+        time = tally.total("time_at_level")
+        return Estimate(
+            self.settings.policy,
+            self.servers,
+            {name: values[shown] for name, values in curve.items()},
+            observed,
+            Audit(fit.passed, holds.passed, inferred=tuple(inferred), findings=findings),
+            kind=kind,
+            traffic_factor=self.settings.traffic_factor,
+            ladder=self.grid.ladder,
+            totals=Totals(
+                outcomes, np.empty(0) if lost is None else accumulated(lost, len(shown))[shown]
+            ),
+            occupancy=np.trim_zeros(np.nan_to_num(ratio(time, time.sum())), "b"),
+            timeline=timeline,
+            behaviour=self.behaviour,
+        )
+
+    def _useful_up_to(self, curve: Columns, jobs: int | None) -> float:
+        """Well past both the observed limit and the last capacity that was seen to lose a job."""
+        grid, loss, own = self.grid, curve["loss"], self.behaviour
+        seen = grid.capacities[loss * jobs > 0.5 if jobs else loss > 0].max(initial=0)
+        far = grid.capacities[loss > 1e-12].max(initial=0)
+        limit = own.capacity if own.policy == self.settings.policy else None
+        least = self.servers + 64 if self.settings.rule.counts_jobs else grid.probes[6]
+        return float(max(2 * seen, 4 * (limit or 0), far, least))

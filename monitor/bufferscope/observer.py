@@ -9,6 +9,7 @@ import numpy as np
 
 from bufferscope.advice.choice import advise
 from bufferscope.audit.gate import gated
+from bufferscope.core.distributions import Distribution
 from bufferscope.core.errors import InputError
 from bufferscope.core.estimate import Audit, Estimate, Observed, make_curve
 from bufferscope.core.finding import Finding
@@ -63,6 +64,18 @@ class Observer:
         traffic_factor: float = 1.0,
         with_servers: int | None = None,
         seed: int = 0,
+        timeout: float | None = None,
+        patience: Distribution | float | tuple[float, ...] | None = None,
+        retries: int | None = None,
+        backoff: float | None = None,
+        clients: int | None = None,
+        order: str | None = None,
+        when_full: str | None = None,
+        batch: tuple[int, float] | None = None,
+        with_timeout: float | None = None,
+        with_retries: int | None = None,
+        with_order: str | None = None,
+        with_when_full: str | None = None,
     ) -> None:
         given = dict(locals())
         self._settings = Settings(

@@ -12,12 +12,7 @@ from bufferscope_adapters.cli.compiling import announce_compiling
 from bufferscope_adapters.cli.options import values
 from bufferscope_adapters.cli.options.option import Options, option
 from bufferscope_adapters.cli.options.printing import Printing, print_snapshot
-from bufferscope_adapters.cli.options.questions import (
-    Intake,
-    Observation,
-    Question,
-    settings_by_queue,
-)
+from bufferscope_adapters.cli.options.questions import SETTINGS_GROUPS, Intake, settings_by_queue
 from bufferscope_adapters.cli.options.reading import READING_GROUPS, read_options
 from bufferscope_adapters.cli.progress import progress_bar
 
@@ -38,7 +33,7 @@ class Cluster:
             raise InputError(f"--workers may be at most {_MAX_WORKERS}; for more, use --scheduler")
 
 
-GROUPS = (Question, Observation, *READING_GROUPS, Intake, Printing, Cluster, Backtesting)
+GROUPS = (*SETTINGS_GROUPS, *READING_GROUPS, Intake, Printing, Cluster, Backtesting)
 
 
 def run(

@@ -41,6 +41,20 @@ class Distribution(ABC):
         level = np.asarray(x, dtype=np.float64)
         return np.maximum(self._above(1, level) - level * self._above(0, level), 0)
 
+    def quantiles(self, count: int = 256) -> Floats:
+        """The middles of `count` equally likely ranges.
+
+        >>> Exponential(1.0).quantiles(2).round(4)
+        array([0.2877, 1.3863])
+        """
+        above = 1 - (np.arange(count) + 0.5) / count
+        low, high = np.zeros(count), self.mean / above
+        for _ in range(60):
+            middle = (low + high) / 2
+            beyond = self.survival(middle) > above
+            low, high = np.where(beyond, middle, low), np.where(beyond, high, middle)
+        return high
+
     def _thinned(self) -> "Distribution":
         """With rare values that are within 0.1% of each other joined, if there are very many."""
         return self

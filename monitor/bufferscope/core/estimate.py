@@ -88,6 +88,10 @@ class Advice:
     more_jobs: int | None = None
     #: With `no_capacity_fits`: about how many servers would do.
     servers: int | None = None
+    #: With `no_capacity_fits`, where the timeout is what stops the target: a timeout and a
+    #: capacity that meet it together.
+    timeout: float | None = None
+    capacity_with_timeout: float | None = None
 
 
 @dataclass(frozen=True)
@@ -154,8 +158,13 @@ class Estimate:
         load, servers = self.observed.load, self.observed.servers or self.servers
         return math.nan if load is None else load * self.traffic_factor * servers / self.servers
 
+    @property
+    def in_service(self) -> int:
+        """The part of a capacity that is not waiting places."""
+        return self.servers * (self.behaviour.batch_size or 1)
+
     def named(self, capacity: float) -> str:
-        return self.rule.named(capacity, self.unit, self.servers)
+        return self.rule.named(capacity, self.unit, self.in_service)
 
     def to_frame(self) -> "pd.DataFrame":
         """The curve, one row a capacity."""
@@ -184,7 +193,7 @@ class Estimate:
 
 
 def make_curve(
-    policy: str, servers: int, capacities: Floats, method: str, figures: Columns
+    policy: str, in_service: int, capacities: Floats, method: str, figures: Columns
 ) -> Columns:
     """A whole curve in the standard order, from whichever figures a method could give."""
     size = len(capacities)
@@ -194,7 +203,7 @@ def make_curve(
     curve["extrapolated"] = np.zeros(size, dtype=bool)
     if POLICIES[policy].counts_jobs:
         curve["capacity"] = capacities.astype(np.int64)
-        curve["waiting_places"] = np.maximum(curve["capacity"] - servers, 0)
+        curve["waiting_places"] = np.maximum(curve["capacity"] - in_service, 0)
     else:
         for name in ("work_loss", "idle", "mean_work", "busy_period_mean"):
             curve[name] = np.full(size, np.nan)

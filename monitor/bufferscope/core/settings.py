@@ -1,8 +1,9 @@
 """What the user says about a queue and asks of it. Imports nothing heavy."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -11,6 +12,21 @@ from bufferscope.core.policy import POLICIES, Policy
 from bufferscope.core.policy.count import MAX_JOBS_PRESENT
 
 METHODS = ("auto", "relation", "replay", "solver")
+ORDERS = ("fifo", "lifo", "priority")
+WHEN_FULL = ("refuse", "drop-oldest", "block")
+#: The settings that say how the queue behaves, with the value that a plain queue has.
+PLAIN = {
+    "timeout": math.inf,
+    "patience": None,
+    "retries": 0,
+    "clients": None,
+    "order": "fifo",
+    "when_full": "refuse",
+    "batch": None,
+}
+MAX_RETRIES = 31
+MAX_CLIENTS = 1_000_000
+MAX_BATCH = 1_000_000
 MAX_CAPACITIES = 10_000
 MAX_SERVERS = 100_000
 #: In overload every shadow queue is full and holds 8 bytes a job.
@@ -36,6 +52,21 @@ class Settings:
     traffic_factor: float = 1.0
     with_servers: int | None = None
     seed: int = 0
+    #: Infinite for none.
+    timeout: float | None = None
+    #: Its quantiles. A `Distribution`, or the mean of an exponential one, is turned into them.
+    patience: tuple[float, ...] | None = None
+    retries: int | None = None
+    backoff: float | None = None
+    clients: int | None = None
+    order: str | None = None
+    when_full: str | None = None
+    #: The size and the interval.
+    batch: tuple[float, ...] | None = None
+    with_timeout: float | None = None
+    with_retries: int | None = None
+    with_order: str | None = None
+    with_when_full: str | None = None
 
     def __post_init__(self) -> None:
         _check_choice("policy", self.policy, POLICIES)
@@ -58,6 +89,7 @@ class Settings:
             self._set("capacity", self.observed_rule.checked(self.capacity))
         if self.capacities is not None:
             self._set("capacities", _capacities(self.capacities, self.rule))
+        self._check_behaviour()
         self._check_together()
 
     def __deepcopy__(self, memo: object) -> "Settings":
@@ -74,13 +106,48 @@ class Settings:
 
     @property
     def what_if(self) -> bool:
-        """Whether the curve is asked of other traffic or other servers than those observed."""
-        return self.traffic_factor != 1 or self.with_servers is not None
+        """Whether the curve is asked of another queue, or other traffic, than was observed."""
+        return self.traffic_factor != 1 or self.with_servers is not None or bool(self.otherwise)
+
+    @property
+    def otherwise(self) -> dict[str, Any]:
+        """The parts of the behaviour that a what-if changes."""
+        asked = {name: getattr(self, f"with_{name}", None) for name in PLAIN}
+        return {name: value for name, value in asked.items() if value is not None}
+
+    @property
+    def not_plain(self) -> list[str]:
+        """The options that describe, or ask about, anything but a plain queue."""
+        given = [name for name, plain in PLAIN.items() if getattr(self, name) not in (None, plain)]
+        asked = [f"with_{name}" for name, value in self.otherwise.items() if value != PLAIN[name]]
+        return ["--" + name.replace("_", "-") for name in given + asked]
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
 
+    def _check_behaviour(self) -> None:
+        checks: dict[str, Callable[[str, Any], object]] = {
+            "timeout": lambda name, value: value if value == math.inf else positive(name, value),
+            "patience": _quantiles,
+            "retries": lambda name, value: whole(name, value, 0, MAX_RETRIES),
+            "backoff": partial(positive, or_zero=True),
+            "clients": lambda name, value: whole(name, value, 1, MAX_CLIENTS),
+            "order": partial(_check_choice, choices=ORDERS),
+            "when_full": partial(_check_choice, choices=WHEN_FULL),
+            "batch": _batch,
+        }
+        for name, value in list(vars(self).items()):
+            if value is not None and (check := checks.get(name.removeprefix("with_"))):
+                self._set(name, check(name.replace("_", " "), value))
+
     def _check_together(self) -> None:
+        if self.not_plain and self.method in ("relation", "solver"):
+            raise InputError(
+                f"method {self.method} is for a plain queue: use method auto with "
+                f"{self.not_plain[0]}"
+            )
+        if self.not_plain and self.rule.limits_work:
+            raise InputError(f"{self.not_plain[0]} needs policy count or wait, not {self.policy}")
         if self.method == "relation" and not self.rule.relation:
             raise InputError(
                 f"policy {self.policy} has no relation, because a refused job changes the path "
@@ -102,9 +169,26 @@ class Settings:
                 )
 
 
-def _check_choice(name: str, value: object, choices: Collection[str]) -> None:
+def _check_choice(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"unknown {name} {value!r}: use one of {', '.join(choices)}")
+    return value
+
+
+def _batch(name: str, value: object) -> tuple[float, ...]:
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise InputError(f"{name} is a size and an interval, such as (512, 5.0), not {value!r}")
+    size = whole("a batch's size", value[0], 1, MAX_BATCH)
+    return size, positive("a batch's interval", value[1], or_zero=True)
+
+
+def _quantiles(name: str, value: object) -> tuple[float, ...]:
+    from bufferscope.core.distributions import Distribution, Exponential
+
+    if isinstance(value, tuple) and value:
+        return tuple(sorted(positive(name, each, or_zero=True) for each in value))
+    given = value if isinstance(value, Distribution) else Exponential(positive(name, value))
+    return tuple(given.quantiles().tolist())
 
 
 def _plainly_sound(values: list[Any]) -> bool:

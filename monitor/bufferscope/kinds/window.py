@@ -44,7 +44,8 @@ class TalliedWindow:
         distribution = figures.pop("distribution", np.empty(size, dtype=object))
         figures |= {"on_time": on_time} if settings.deadline else {}
         figures |= {"distribution": distribution} if settings.distributions else {}
-        return make_curve(settings.policy, self.servers, self.grid.capacities, method, figures)
+        in_service = self.servers * (self.behaviour.batch_size or 1)
+        return make_curve(settings.policy, in_service, self.grid.capacities, method, figures)
 
     def interval(self, loss: Floats, without_block: Floats, count: float) -> Columns:
         """The 95% interval of a loss that rests on `count` jobs or samples."""

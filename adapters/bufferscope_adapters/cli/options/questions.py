@@ -8,6 +8,7 @@ from bufferscope.core.errors import InputError
 from bufferscope.core.policy import POLICIES
 from bufferscope.core.settings import METHODS, Settings
 from bufferscope_adapters.cli.options import values
+from bufferscope_adapters.cli.options.behaviour import Behaves, Otherwise
 from bufferscope_adapters.cli.options.option import Options, option
 
 
@@ -109,11 +110,15 @@ class Intake:
     strict: bool = option("Stop at the first malformed record.")
 
 
+SETTINGS_GROUPS = (Question, Observation, Behaves, Otherwise)
+
+
 def settings_by_queue(options: Options, window: float = math.inf) -> Callable[[str], Settings]:
     """Each queue's settings, all checked now. `window` is the command's default."""
 
     def settings(queue: str | None) -> Settings:
-        given = vars(options.get(Question, queue)) | vars(options.get(Observation, queue))
+        groups = [options.get(group, queue) for group in SETTINGS_GROUPS]
+        given = {name: value for group in groups for name, value in vars(group).items()}
         seconds = window if given["window"] is None else given["window"]
         given["window"] = None if seconds == math.inf else seconds
         result = Settings(**given)

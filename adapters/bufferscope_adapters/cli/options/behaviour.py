@@ -1,0 +1,98 @@
+"""The options that say how a queue behaves, and ask what if it did otherwise."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from bufferscope.core.settings import ORDERS, WHEN_FULL
+from bufferscope_adapters.cli.options import distributions, values
+from bufferscope_adapters.cli.options.option import option
+
+if TYPE_CHECKING:
+    from bufferscope.core.distributions import Distribution
+
+
+def timeout(text: str) -> float:
+    """A duration, or infinity for `none`."""
+    return math.inf if text.strip().lower() in ("none", "inf") else values.duration(text)
+
+
+def patience(text: str) -> "Distribution":
+    """A distribution, or a duration that is the mean of an exponential one."""
+    try:
+        values.duration(text)
+    except ValueError:
+        return distributions.distribution(text)
+    return distributions.distribution(f"exp:{text}")
+
+
+def batch(text: str) -> tuple[int, float]:
+    """
+    >>> batch("512,5s")
+    (512, 5.0)
+    """
+    size, comma, interval = text.partition(",")
+    if not comma:
+        raise ValueError(f"{text!r} is not of the form SIZE,INTERVAL; write one such as 512,5s")
+    return values.at_least_one(size), values.duration(interval)
+
+
+@dataclass(frozen=True)
+class Behaves:
+    """Each overrides what a trace shows."""
+
+    timeout: float | None = option(
+        "A queue timeout that stays in force at every capacity, or none.",
+        "DURATION",
+        timeout,
+        per_queue=True,
+    )
+    patience: "Distribution | None" = option(  # noqa: RUF009
+        "How long each client waits before it gives up, such as exp:2s.",
+        "DISTRIBUTION",
+        patience,
+        per_queue=True,
+    )
+    retries: int | None = option(
+        "A refused client tries up to this many more times.", "N", values.whole, per_queue=True
+    )
+    backoff: float | None = option(
+        "About how long a client waits before its first retry.",
+        "DURATION",
+        values.duration,
+        per_queue=True,
+    )
+    clients: int | None = option(
+        "A closed loop: each of this many clients waits for its answer before it sends again.",
+        "N",
+        values.at_least_one,
+        per_queue=True,
+    )
+    order: str | None = option(
+        "fifo, lifo or priority.", "NAME", values.one_of(*ORDERS), per_queue=True
+    )
+    when_full: str | None = option(
+        "refuse, drop-oldest or block.", "NAME", values.one_of(*WHEN_FULL), per_queue=True
+    )
+    batch: tuple[int, float] | None = option(
+        "A server takes up to SIZE jobs at once, or fewer INTERVAL after its last batch.",
+        "SIZE,INTERVAL",
+        batch,
+        per_queue=True,
+    )
+
+
+@dataclass(frozen=True)
+class Otherwise:
+    with_timeout: float | None = option(
+        "What if the queue timeout were this, or none.", "DURATION", timeout, per_queue=True
+    )
+    with_retries: int | None = option(
+        "What if clients tried this many more times.", "N", values.whole, per_queue=True
+    )
+    with_order: str | None = option(
+        "What if the order were this.", "NAME", values.one_of(*ORDERS), per_queue=True
+    )
+    with_when_full: str | None = option(
+        "What if a full queue did this.", "NAME", values.one_of(*WHEN_FULL), per_queue=True
+    )

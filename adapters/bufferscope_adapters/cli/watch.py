@@ -59,7 +59,7 @@ class Watching:
     )
 
 
-GROUPS = (Watching, Question, Observation, *READING_GROUPS, Intake, Control)
+GROUPS = (Watching, *SETTINGS_GROUPS, *READING_GROUPS, Intake, Control)
 
 
 def run(

@@ -53,7 +53,7 @@ class Distribution(ABC):
             middle = (low + high) / 2
             beyond = self.survival(middle) > above
             low, high = np.where(beyond, middle, low), np.where(beyond, high, middle)
-        return high
+        return np.asarray(high)
 
     def _thinned(self) -> "Distribution":
         """With rare values that are within 0.1% of each other joined, if there are very many."""

@@ -15,7 +15,7 @@ from bufferscope_adapters.cli.compiling import announce_compiling
 from bufferscope_adapters.cli.options import values
 from bufferscope_adapters.cli.options.control import Control, make_controller
 from bufferscope_adapters.cli.options.option import Options, option
-from bufferscope_adapters.cli.options.questions import Intake, settings_by_queue
+from bufferscope_adapters.cli.options.questions import SETTINGS_GROUPS, Intake, settings_by_queue
 from bufferscope_adapters.cli.options.reading import READING_GROUPS, read_options
 from bufferscope_adapters.clock import Clock
 from bufferscope_adapters.live.sharding import Shard

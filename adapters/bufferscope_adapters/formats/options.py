@@ -12,7 +12,7 @@ TEXT_FORMATS = {log.parent.name: f"systems.{log.parent.name}.log" for log in _SY
 FORMATS = (*reversed(TEXT_FORMATS), "parquet")
 UNITS = ("s", "ms", "us", "ns")
 #: The fields that can have a unit.
-TIMES = ("arrival", "service", "start", "wait", "end", "time", "limit")
+TIMES = ("arrival", "service", "start", "wait", "end", "duration", "time", "limit")
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 #: As a column's name, this leaves the field unread.
 NO_COLUMN = "none"

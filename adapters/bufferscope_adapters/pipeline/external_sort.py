@@ -111,7 +111,7 @@ def merged(queue: str, facts: QueueFacts, runs: Sequence[Run]) -> Iterator[Trace
 
 def size_of(trace: Trace) -> int:
     """About the bytes that it takes, which for a few rows is mostly the arrays' own."""
-    return (8 * len(trace) + 200) * len(trace.columns)
+    return sum(max(values.itemsize, 8) * len(values) + 200 for values in trace.columns.values())
 
 
 def _put_by(

@@ -1,29 +1,79 @@
 """Takes records in the shapes that users have them: frames, mappings of arrays, single values."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bufferscope.core import headings
 from bufferscope.core.errors import InputError
-from bufferscope.core.trace import FIELDS, INSTANTS, LARGEST, OUTCOMES, SERVED, Trace, kind_of
+from bufferscope.core.identities import as_digits, class_names, identities_of
+from bufferscope.core.trace import (
+    FIELDS,
+    IDENTITIES,
+    INSTANTS,
+    LARGEST,
+    OUTCOMES,
+    Trace,
+    blanked,
+    kind_of,
+    needs_duration,
+    with_duration,
+)
+from bufferscope.numerics.arrays import Columns
 
 _CODES = {outcome: code for code, outcome in enumerate(OUTCOMES)}
+#: All that a heading can name.
+HEADINGS = (
+    *dict.fromkeys(name for names in FIELDS.values() for name in names),
+    "duration",
+    "queue",
+)
 
 
-def as_trace(frame: Any) -> Trace:
-    """Columns that are no field of the trace's kind are left out."""
+def as_trace(frame: Any, rate: float | None = None) -> Trace:
+    """Headings and outcomes are spelled as in files. Other columns are left out."""
     if not isinstance(frame, Mapping) and not hasattr(frame, "columns"):
         raise InputError(f"expected a DataFrame or a mapping of arrays, not {type(frame).__name__}")
-    names = list(frame if isinstance(frame, Mapping) else frame.columns)
-    kind = kind_of(names)
-    if "queue" in names and len(set(frame["queue"])) > 1:
+    found = _find_fields(tuple(frame if isinstance(frame, Mapping) else frame.columns))
+    kind = kind_of(found)
+    if "queue" in found and len(set(frame[found["queue"][0]])) > 1:
         raise InputError("an observer follows one queue: group the rows by their queue column")
-    columns = {name: _column(name, frame[name]) for name in FIELDS[kind] if name in names}
+    wanted = FIELDS[kind] + ("duration",) * (kind == "jobs" and needs_duration(found, bool(rate)))
+    columns, labels = {}, {}
+    for name in filter(found.__contains__, wanted):
+        label, *others = found[name]
+        if not headings.is_tolerated(kind, name, found):
+            if others:
+                raise InputError(f"{label!r} and {others[0]!r} could both be {name}; drop one")
+            columns[name], labels[name] = _column(name, frame[label]), label
+        elif not others and (values := _tolerated(name, frame[label])) is not None:
+            columns[name] = values
     if len({values.shape for values in columns.values()}) > 1:
         lengths = ", ".join(f"{name} has {len(values)}" for name, values in columns.items())
         raise InputError(f"the columns differ in length: {lengths}")
+    _match_instants(columns)
+    _to_seconds(columns, labels, frame)
+    if "duration" in columns:
+        duration = columns.pop("duration")
+        columns = with_duration(columns, duration)
+    return Trace(kind, columns)
+
+
+@functools.lru_cache(maxsize=64)
+def _find_fields(names: tuple[Any, ...]) -> dict[str, list[str]]:
+    """The headings that best name each field."""
+    spelled = [headings.words(name) if isinstance(name, str) else [] for name in names]
+    found = {
+        field: [field] if field in names else [names[at] for at in headings.headed(field, spelled)]
+        for field in HEADINGS
+    }
+    return {field: labels for field, labels in found.items() if labels}
+
+
+def _match_instants(columns: Columns) -> None:
     instants = [name for name in INSTANTS if name in columns]
     for name in instants[1:]:
         if columns[name].dtype != columns[instants[0]].dtype:
@@ -32,7 +82,28 @@ def as_trace(frame: Any) -> Trace:
                     f"{instants[0]} and {name} must both be timestamps or both numbers"
                 )
             columns[name] = np.full(len(columns[name]), None).astype(columns[instants[0]].dtype)
-    return Trace(kind, columns)
+
+
+def _to_seconds(columns: Columns, labels: dict[str, str], frame: Any) -> None:
+    """Apply the units that headings end in. Numbers that are plainly not seconds are refused."""
+    units = {name: headings.unit_in(label) for name, label in labels.items() if label != name}
+    for name in columns.keys() & {"start", "end"} if units.get("arrival") else ():
+        gaps = columns[name] - columns["arrival"]
+        if not units.get(name) and (gaps >= 0).sum() >= (gaps < 0).sum():
+            units[name] = units["arrival"]
+    for name, label in labels.items():
+        values = columns[name]
+        if name not in headings.TIMES or values.dtype.kind != "f" or not len(values):
+            continue
+        if (unit := units.get(name)) and np.asarray(frame[label]).dtype.kind != "m":
+            columns[name] = values / float(1 / headings.SECONDS[unit])
+        elif name in INSTANTS:
+            middle = float(values[len(values) // 2])
+            if (unit := headings.epoch_unit(middle)) not in (None, "s"):
+                raise InputError(
+                    f"{name} {middle:.0f} looks like {unit} since 1970, not seconds; convert it, "
+                    f"or end the name of each time's column with its unit, as in {name}_{unit}"
+                )
 
 
 def plain_row(
@@ -49,6 +120,10 @@ def plain_row(
     for name, value in fields.items():
         if name == "outcome":
             row.append(outcome)
+        elif name in IDENTITIES:
+            row.append(identities_of([_text(value)])[0])
+        elif name == "class":
+            return None
         elif value is None and outcome:
             row.append(np.nan)
         elif (arrival if name in INSTANTS else 0) <= value <= LARGEST:
@@ -82,6 +157,33 @@ def _column(name: str, given: Any) -> NDArray[Any]:
     return np.ascontiguousarray(values, dtype=np.float64)
 
 
+def _tolerated(name: str, given: Any) -> NDArray[Any] | None:
+    """A column that may be meant for something else. What makes no sense in it is blank."""
+    try:
+        values = np.asarray(given)
+    except ValueError:
+        return None
+    if values.ndim != 1:
+        return None
+    if name in IDENTITIES or name == "class":
+        distinct, rows = np.unique(
+            values.astype(str) if values.dtype.kind == "O" else values, return_inverse=True
+        )
+        convert = class_names if name == "class" else identities_of
+        return np.asarray(convert([_text(value) for value in distinct.tolist()])[rows])
+    if values.dtype.kind in "OUS":
+        import pandas as pd
+
+        numbers = pd.to_numeric(pd.Series(values.astype(str)), errors="coerce")
+        values = numbers.to_numpy(dtype=np.float64, na_value=np.nan)
+    return blanked(values.astype(np.float64)) if values.dtype.kind in "fiub" else None
+
+
+def _text(value: Any) -> str:
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return as_digits(text.strip())
+
+
 def _parsed(name: str, values: NDArray[Any]) -> NDArray[Any]:
     import pandas as pd
 
@@ -89,6 +191,7 @@ def _parsed(name: str, values: NDArray[Any]) -> NDArray[Any]:
     if series.dtype.kind == "m":
         return series.to_numpy()
     if series.dtype.kind != "M":
+        series = series.mask(series.astype(str).str.strip().str.lower().isin(headings.BLANKS))
         numbers = pd.to_numeric(series, errors="coerce")
         unread = (numbers.isna() & series.notna()).to_numpy()
         if not unread.any():
@@ -105,11 +208,9 @@ def _parsed(name: str, values: NDArray[Any]) -> NDArray[Any]:
 
 def _outcomes(values: NDArray[Any]) -> NDArray[np.int8]:
     words, rows = np.unique(values.astype(str), return_inverse=True)
-    codes = _CODES | dict.fromkeys(("", "none", "nan", "<na>"), SERVED)
-    for index, word in enumerate(words):
-        if word.strip().lower() not in codes:
-            raise InputError(
-                f"row {(rows == index).argmax()}: outcome is {str(word)[:40]!r}; "
-                f"use one of {', '.join(OUTCOMES)}"
-            )
-    return np.array([codes[word.strip().lower()] for word in words], dtype=np.int8)[rows]
+    codes = np.array([headings.outcome_of(word.strip()) for word in words.tolist()], np.int8)[rows]
+    if (codes < 0).any():
+        row = int(codes.argmin())
+        word = str(words[rows[row]])[:40]
+        raise InputError(f"row {row}: outcome is {word!r}; use one of {', '.join(OUTCOMES)}")
+    return codes

@@ -8,13 +8,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bufferscope.core.errors import InputError
-from bufferscope.numerics.arrays import Bools, Columns
+from bufferscope.numerics.arrays import Bools, Columns, Floats
 
-FIELDS = {
+#: A record with a bad value in one of these is unsound.
+CHECKED = {
     "jobs": ("arrival", "service", "size", "start", "wait", "end", "outcome", "limit"),
     "slots": ("depth", "departure", "arrivals", "controlled"),
     "depths": ("time", "depth", "offered", "dropped"),
 }
+#: Hashes of names, of which only equality matters.
+IDENTITIES = ("request", "client", "batch", "key")
+#: A table may use these headings for something else, so a bad value in one is only blanked.
+TOLERATED = {
+    "jobs": (*IDENTITIES, "attempt", "servers", "class"),
+    "slots": (),
+    "depths": (
+        *("waiting", "busy", "started", "completed", "timed_out", "limit", "servers"),
+        *("wait_sum", "wait_count", "service_sum", "service_count"),
+        *("duration_sum", "duration_count"),
+    ),
+}
+FIELDS = {kind: (*CHECKED[kind], *TOLERATED[kind]) for kind in CHECKED}
+#: The type of the column `class`: UTF-8, and empty for no value.
+CLASS = np.dtype("S32")
 #: Fields that are points in time. The first of a kind's that is present orders its records.
 INSTANTS = ("arrival", "time", "start", "end")
 OUTCOMES = ("served", "dropped", "timed_out")
@@ -28,8 +44,8 @@ class Trace:
     """Records of one kind from one queue, a column for each field that they have.
 
     Instants are either all float seconds or all `datetime64[ns]` in UTC; `outcome` is int8, an
-    index into `OUTCOMES`; all else is float64, in seconds where it is a duration. NaN and NaT
-    stand for a missing value.
+    index into `OUTCOMES`; `class` is `CLASS`; all else is float64, in seconds where it is a
+    duration. NaN and NaT stand for a missing value.
     """
 
     kind: str
@@ -59,12 +75,39 @@ def kind_of(fields: Collection[str]) -> str:
         return "jobs"
     if "departure" in fields and "arrivals" in fields:
         return "slots"
-    if "time" in fields and "depth" in fields:
+    if "time" in fields and ("depth" in fields or "waiting" in fields):
         return "depths"
+    if "end" in fields and "duration" in fields:
+        return "jobs"
     raise InputError(
         "the columns make no trace: jobs need arrival with service, size or end; "
         "slots need departure and arrivals; depth samples need time and depth"
     )
+
+
+def needs_duration(fields: Collection[str], rate_given: bool) -> bool:
+    """Whether jobs with these fields make a trace only with their `duration`."""
+    return "arrival" not in fields or not (rate_given or "service" in fields or "end" in fields)
+
+
+def with_duration(columns: Columns, duration: Floats) -> Columns:
+    """The columns, with the arrival or the end that each job's wait plus service gives."""
+    known, missing = ("arrival", "end") if "arrival" in columns else ("end", "arrival")
+    if "outcome" in columns:
+        duration = np.where((columns["outcome"] == DROPPED) & np.isnan(duration), 0, duration)
+    spans: NDArray[Any] = duration if missing == "end" else -duration
+    if columns[known].dtype.kind == "M":
+        # Thirty years at most, so that no timestamp overflows.
+        sound = np.abs(spans) < 1e9
+        ticks = np.rint(np.where(sound, spans, 0) * 1e9).astype("timedelta64[ns]")
+        spans = np.where(sound, ticks, np.timedelta64("NaT", "ns"))
+    with np.errstate(invalid="ignore", over="ignore"):
+        return {missing: columns[known] + spans} | columns
+
+
+def blanked(values: Floats) -> Floats:
+    """A tolerated column, with NaN for what no count or duration can be."""
+    return np.where((values >= 0) & (values <= LARGEST), values, np.nan)
 
 
 def joined(traces: Sequence[Trace]) -> Trace:
@@ -80,7 +123,7 @@ def joined(traces: Sequence[Trace]) -> Trace:
 
 def joined_columns(parts: Sequence[Columns]) -> Columns:
     types = {name: values.dtype for part in parts for name, values in part.items()}
-    blanks: dict[str, Any] = {"f": np.nan, "M": np.datetime64("NaT", "ns"), "i": SERVED}
+    blanks: dict[str, Any] = {"f": np.nan, "M": np.datetime64("NaT", "ns"), "i": SERVED, "S": b""}
     return {
         name: np.concatenate(
             [
@@ -95,10 +138,11 @@ def joined_columns(parts: Sequence[Columns]) -> Columns:
 
 
 def _checks(kind: str, columns: Columns) -> Iterator[tuple[str, Bools]]:
-    required = {"jobs": ("arrival",), "slots": FIELDS["slots"], "depths": ("time", "depth")}[kind]
+    gauge = "depth" if "depth" in columns else "waiting"
+    required = {"jobs": ("arrival",), "slots": FIELDS["slots"], "depths": ("time", gauge)}[kind]
     gaps = set()
     for name, values in columns.items():
-        if name == "outcome" or not len(values):
+        if name == "outcome" or name not in (*CHECKED[kind], *required) or not len(values):
             continue
         least = -LARGEST if name in INSTANTS else 0
         # Two reductions clear a sound column, which is nearly every one, without making masks.

@@ -5,28 +5,43 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bufferscope.core.trace import DROPPED, OUTCOMES, SERVED, TIMED_OUT
+from bufferscope.core.headings import outcome_of
+from bufferscope.core.identities import class_names
+from bufferscope.core.trace import IDENTITIES, OUTCOMES, SERVED, blanked, with_duration
 from bufferscope.numerics.arrays import Bools, Ints
 from bufferscope_adapters.formats.messages import shown
 from bufferscope_adapters.formats.options import ReadOptions
 from bufferscope_adapters.formats.records import Records, spelled
-from bufferscope_adapters.formats.tables.header import words
-from bufferscope_adapters.formats.tables.spelling import DATE, EPOCH, Spelling
+from bufferscope_adapters.formats.tables.spelling import DATE, EPOCH, TOLERATED, Spelling
 from bufferscope_adapters.formats.text.cells import Cells
 from bufferscope_adapters.formats.values.dates import possible_orders
-from bufferscope_adapters.formats.values.numbers import BLANKS, is_number, read_numbers
+from bufferscope_adapters.formats.values.numbers import is_number, read_numbers
 from bufferscope_adapters.formats.values.stamps import read_epochs, read_stamps
 from bufferscope_adapters.formats.values.zones import REPEATED, LocalClock
 
-_OUTCOMES = {
-    word: outcome
-    for outcome, names in {
-        SERVED: "served ok success done completed accepted admitted",
-        DROPPED: "dropped drop rejected refused lost blocked",
-        TIMED_OUT: "timedout timeout expired reneged abandoned",
-    }.items()
-    for word in names.split()
-}
+
+def read_columns(
+    records: Records, cells: dict[str, Cells], spellings: dict[str, Spelling], options: ReadOptions
+) -> None:
+    """Give the records their fields, and skip the rows in which one is unreadable."""
+    for field, column in cells.items():
+        read_column(records, field, column, spellings[field], options)
+    complete(records)
+
+
+def complete(records: Records) -> None:
+    """Work out the fields that follow from others."""
+    columns = records.columns
+    if "outcome" in columns:
+        # Servers write -1 for a timer that a lost job never reached.
+        for field in columns.keys() & {"wait", "service", "duration"}:
+            unreached = (columns[field] < 0) & (columns["outcome"] > SERVED)
+            if unreached.any():
+                columns[field] = np.where(unreached, np.nan, columns[field])
+    if "duration" in columns:
+        duration = columns.pop("duration")
+        records.skip(duration < 0, "impossible_value", "negative duration; check it and --column")
+        records.columns = with_duration(columns, duration)
 
 
 def read_column(
@@ -36,10 +51,15 @@ def read_column(
     if field == "queue":
         records.name_queues(cells)
         return
+    if spelling.form == TOLERATED:
+        records.columns[field] = _tolerated(field, cells, spelling)
+        return
     values: NDArray[Any]
     if field == "outcome":
         codes, texts = cells.distinct()
-        values = np.array([_outcome(text, options) for text in texts], np.int8)[codes]
+        values = np.array([outcome_of(text, options.loss_statuses) for text in texts], np.int8)[
+            codes
+        ]
         unreadable: Bools | None = values < 0
     elif spelling.form == DATE:
         times, local, unreadable = read_stamps(cells, spelling.date_order)
@@ -74,12 +94,13 @@ def in_utc(
     return stamps
 
 
-def _outcome(text: str, options: ReadOptions) -> int:
-    if text.lower() in BLANKS:
-        return SERVED
-    if len(text) == 3 and text.isascii() and text.isdigit() and "100" <= text < "600":
-        return DROPPED if int(text) in options.loss_statuses else SERVED
-    return _OUTCOMES.get("".join(words(text)), -1)
+def _tolerated(field: str, cells: Cells, spelling: Spelling) -> NDArray[Any]:
+    if field in IDENTITIES:
+        return cells.identities()
+    if field == "class":
+        codes, texts = cells.distinct()
+        return class_names(texts)[codes]
+    return blanked(read_numbers(cells, spelling.decimal, None)[0])
 
 
 def _cause(field: str, text: str, spelling: Spelling) -> str:

@@ -8,19 +8,19 @@ from typing import Self
 import numpy as np
 
 from bufferscope.core.errors import InputError
+from bufferscope.core.headings import SECONDS, unit_in, words
 from bufferscope_adapters.formats.batch import Origin
 from bufferscope_adapters.formats.messages import shown
 from bufferscope_adapters.formats.options import ReadOptions
 from bufferscope_adapters.formats.reader import Reader
 from bufferscope_adapters.formats.records import LONG_LINE, Records
-from bufferscope_adapters.formats.tables.columns import read_column
-from bufferscope_adapters.formats.tables.header import choose_fields, unit_in, words
+from bufferscope_adapters.formats.tables.columns import read_columns
+from bufferscope_adapters.formats.tables.header import choose_fields
 from bufferscope_adapters.formats.tables.layout import COMMENT, Layout, find_layout
 from bufferscope_adapters.formats.tables.spelling import Spelling, is_value, learn_spellings
 from bufferscope_adapters.formats.text.block import Block
 from bufferscope_adapters.formats.text.delimited import BAD_QUOTE, Fields, split
 from bufferscope_adapters.formats.text.lines import TOO_LONG
-from bufferscope_adapters.formats.values.numbers import SECONDS
 
 #: Comments, rules drawn with dashes, and Markdown's fences.
 _REMARK = re.compile(rb"\s*+(?:" + COMMENT.pattern + rb"|//|%|```|[-=+|:_ ,;\t]*$)")
@@ -100,8 +100,8 @@ class Csv(Reader):
             marked = (lengths == 2) & (block.buffer[block.ends[fields.lines] - 1] == 0)
             records.skip(marked, "line_too_long", LONG_LINE)
         records.skip(misshapen, "malformed_line", lambda row: self._cause(block, fields, row))
-        for field, cells in zip(self.places, fields.cells, strict=True):
-            read_column(records, field, cells, self.spellings[field], options)
+        cells = dict(zip(self.places, fields.cells, strict=True))
+        read_columns(records, cells, self.spellings, options)
         return records
 
     def _is_remark(self, block: Block, fields: Fields, row: int) -> bool:

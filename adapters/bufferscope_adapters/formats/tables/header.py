@@ -1,39 +1,21 @@
 """Which of a table's columns holds which field."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 
 from bufferscope.core.errors import InputError
-from bufferscope.core.trace import FIELDS, kind_of
+from bufferscope.core.frames import HEADINGS
+from bufferscope.core.headings import headed, is_tolerated, words
+from bufferscope.core.trace import FIELDS, kind_of, needs_duration
 from bufferscope_adapters.formats.messages import shown
-from bufferscope_adapters.formats.options import NO_COLUMN, TIMES, ReadOptions
-from bufferscope_adapters.formats.values.numbers import SECONDS
+from bufferscope_adapters.formats.options import NO_COLUMN, ReadOptions
 
-ALL_FIELDS = (*dict.fromkeys(name for names in FIELDS.values() for name in names), "queue")
-_LENGTHS = ("service", "size", "end")
-#: Words that a heading may have after its field's name.
-_PADDING = ("time", "timestamp", "ts", "in")
+_LENGTHS = ("service", "size", "end", "duration")
 _LIKE = {
     "arrival": "time|date|stamp|arriv|start|submit|^ts?$|_at$",
     "service": "servi|durat|elapsed|latency|runtime",
     "size": "generated|output|size|bytes|tokens|length",
 }
-
-
-def words(name: str) -> list[str]:
-    """
-    >>> words("ServiceTime (ms)"), words("arrival_time")
-    (['service', 'time', 'ms'], ['arrival', 'time'])
-    """
-    name = re.sub("(?<=[a-z])(?=[A-Z][a-z])", " ", unicodedata.normalize("NFKC", name[:200]))
-    return re.findall(r"[^\W_]+", name.casefold())
-
-
-def unit_in(name: str) -> str | None:
-    """The unit of time that a heading ends in."""
-    parts = words(name)
-    return parts[-1] if len(parts) > 1 and parts[-1] in SECONDS else None
 
 
 def find_fields(names: Sequence[str], options: ReadOptions) -> dict[str, list[int]]:
@@ -45,28 +27,30 @@ def find_fields(names: Sequence[str], options: ReadOptions) -> dict[str, list[in
         if wanted != NO_COLUMN or wanted in names
     }
     taken = {place for places in found.values() for place in places}
-    for field in ALL_FIELDS:
-        if field not in options.columns:
-            free = {
-                place: parts
-                for place, parts in enumerate(spelled)
-                if parts[:1] == [field] and place not in taken
-            }
-            exact = [place for place, parts in free.items() if len(parts) == 1]
-            padded = [place for place, parts in free.items() if _is_padding(field, parts[1:])]
-            if places := exact or padded:
-                found[field] = places
+    firsts = {parts[0] for parts in spelled if parts}
+    for field in HEADINGS:
+        possible = field not in options.columns and field.partition("_")[0] in firsts
+        if possible and (places := headed(field, spelled, taken)):
+            found[field] = places
     return found
+
+
+def fields_of(kind: str, found: dict[str, list[int]], options: ReadOptions) -> list[str]:
+    """Those of the fields found that a trace of this kind reads."""
+    fields = [*FIELDS[kind], "queue"]
+    if kind == "jobs" and (
+        "duration" in options.columns or needs_duration(found, options.rate_given)
+    ):
+        fields.append("duration")
+    return [field for field in fields if field in found]
 
 
 def choose_fields(
     names: Sequence[str], options: ReadOptions, where: str
 ) -> tuple[str, dict[str, int]]:
     """The kind of trace, and the column of each of its fields."""
-    for field in options.columns.keys() - set(ALL_FIELDS):
-        raise InputError(
-            f"--column: {shown(field)} is no field; use one of {', '.join(ALL_FIELDS)}"
-        )
+    for field in options.columns.keys() - set(HEADINGS):
+        raise InputError(f"--column: {shown(field)} is no field; use one of {', '.join(HEADINGS)}")
     found = find_fields(names, options)
     listed = ", ".join(shown(name, 40) for name in names[:24]) + ", ..." * (len(names) > 24)
     if not listed.isascii():
@@ -89,7 +73,8 @@ def choose_fields(
             f"{_suggested('arrival', names, found)}{'' if timed else f', and {lengths}'}. (Depth "
             "samples need time and depth instead, and slots departure and arrivals.)"
         ) from None
-    for field in options.columns.keys() & found.keys() - {*FIELDS[kind], "queue"}:
+    fields = fields_of(kind, found, options)
+    for field in options.columns.keys() & found.keys() - set(fields):
         raise InputError(
             f"{where}: this is a trace of {kind}, which has no {field}; check --column"
         )
@@ -98,14 +83,14 @@ def choose_fields(
             f"{where}: there is no service, size or end column; the columns are {listed}. Give "
             f"{lengths}, or --rate alone if all jobs are alike"
         )
-    chosen = {field: found[field] for field in (*FIELDS[kind], "queue") if field in found}
-    for field, places in chosen.items():
-        if len(places) > 1:
+    for field in fields:
+        places = found[field]
+        if len(places) > 1 and not is_tolerated(kind, field, found):
             raise InputError(
                 f"{where}: columns {places[0] + 1} and {places[1] + 1} could both be {field}; "
                 f"choose one, as in --column {field}={places[0] + 1}"
             )
-    return kind, {field: places[0] for field, places in chosen.items()}
+    return kind, {field: found[field][0] for field in fields if len(found[field]) == 1}
 
 
 def _named(wanted: str, names: Sequence[str], spelled: list[list[str]]) -> list[int]:
@@ -115,12 +100,6 @@ def _named(wanted: str, names: Sequence[str], spelled: list[list[str]]) -> list[
     return [place for place, name in enumerate(names) if name == wanted] or [
         place for place, parts in enumerate(spelled) if letters and "".join(parts) == letters
     ]
-
-
-def _is_padding(field: str, rest: list[str]) -> bool:
-    if field not in TIMES:
-        return (field, rest) in (("queue", ["name"]), ("queue", ["id"]), ("size", ["bytes"]))
-    return all(word in _PADDING for word in (rest[:-1] if rest and rest[-1] in SECONDS else rest))
 
 
 def _suggested(field: str, names: Sequence[str], found: dict[str, list[int]]) -> str:

@@ -10,7 +10,7 @@ from bufferscope_adapters.formats.batch import Origin
 from bufferscope_adapters.formats.options import ReadOptions
 from bufferscope_adapters.formats.reader import Reader
 from bufferscope_adapters.formats.records import Records
-from bufferscope_adapters.formats.tables.columns import read_column
+from bufferscope_adapters.formats.tables.columns import read_columns
 from bufferscope_adapters.formats.tables.header import choose_fields, find_fields
 from bufferscope_adapters.formats.tables.spelling import Spelling, is_value, learn_spellings
 from bufferscope_adapters.formats.text.block import Block
@@ -44,7 +44,9 @@ class JsonLines(Reader):
         if not head.ended and options.columns.get("outcome", "outcome") in names:
             # The first few jobs may all be lost ones, which need not say how long they are.
             found = find_fields(names, options)
-            if not options.rate_given and not any(map(found.get, ("service", "size", "end"))):
+            if not options.rate_given and not any(
+                map(found.get, ("service", "size", "end", "duration"))
+            ):
                 return None
             if not all(found.values()):
                 return None
@@ -52,7 +54,9 @@ class JsonLines(Reader):
         keys = {field: names[place] for field, place in places.items()}
         seen = list(keys)
         for field in (*FIELDS[kind], "queue"):
-            if field not in options.columns and field not in keys.values():
+            if field not in (*options.columns, *keys.values()) and (
+                field != "depth" or kind == "slots"
+            ):
                 keys.setdefault(field, field)
         columns = values_of(head, list(keys.values()))[0]
         samples = {field: cells.texts() for field, cells in zip(keys, columns, strict=True)}
@@ -68,8 +72,12 @@ class JsonLines(Reader):
         for field, cells in zip(self.keys, columns, strict=True):
             if field not in self.seen and (cells.ends > cells.starts).any():
                 self.seen.append(field)
-            if field in self.seen:
-                read_column(records, field, cells, self.spellings[field], options)
+        seen = {
+            field: each
+            for field, each in zip(self.keys, columns, strict=True)
+            if field in self.seen
+        }
+        read_columns(records, seen, self.spellings, options)
         return records
 
 

@@ -6,14 +6,14 @@ from collections import Counter
 from dataclasses import dataclass
 
 from bufferscope.core.errors import InputError
-from bufferscope.core.trace import FIELDS, kind_of
+from bufferscope.core.headings import BLANKS, SECONDS, is_tolerated, words
+from bufferscope.core.trace import kind_of
 from bufferscope_adapters.formats.options import ReadOptions
-from bufferscope_adapters.formats.tables.header import find_fields, words
+from bufferscope_adapters.formats.tables.header import fields_of, find_fields
 from bufferscope_adapters.formats.tables.spelling import is_value
 from bufferscope_adapters.formats.text.block import Block
 from bufferscope_adapters.formats.text.delimited import split
 from bufferscope_adapters.formats.text.notices import is_notice
-from bufferscope_adapters.formats.values.numbers import BLANKS, SECONDS
 
 MAX_COLUMNS = 2000
 #: A spreadsheet writes its errors with the same sign.
@@ -154,8 +154,8 @@ def _trace_fields(names: list[str], options: ReadOptions) -> dict[str, list[int]
     """The columns of the trace that these headings make, if they make one."""
     found = {field: places for field, places in find_fields(names, options).items() if places}
     try:
-        return {
-            field: found[field] for field in (*FIELDS[kind_of(found)], "queue") if field in found
-        }
+        kind = kind_of(found)
     except InputError:
         return {}
+    fields = fields_of(kind, found, options)
+    return {field: found[field] for field in fields if not is_tolerated(kind, field, found)}

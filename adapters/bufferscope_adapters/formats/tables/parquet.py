@@ -10,18 +10,18 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from bufferscope.core.errors import InputError
+from bufferscope.core.headings import SECONDS, is_tolerated
 from bufferscope.core.trace import INSTANTS
 from bufferscope_adapters.formats.batch import Batch, Origin
 from bufferscope_adapters.formats.decoder import HEAD_LINES
 from bufferscope_adapters.formats.messages import shown
 from bufferscope_adapters.formats.options import TIMES, ReadOptions
 from bufferscope_adapters.formats.records import Records
-from bufferscope_adapters.formats.tables.columns import in_utc, read_column
+from bufferscope_adapters.formats.tables.columns import complete, in_utc, read_column
 from bufferscope_adapters.formats.tables.header import choose_fields
 from bufferscope_adapters.formats.tables.spelling import DATE, NUMBER, Spelling, learn_spellings
 from bufferscope_adapters.formats.text.block import Place
 from bufferscope_adapters.formats.text.cells import Cells
-from bufferscope_adapters.formats.values.numbers import SECONDS
 from bufferscope_adapters.formats.values.stamps import MONTH_STARTS, NAT
 
 _ROWS = 1 << 17
@@ -44,10 +44,15 @@ def _batches(table: Any, name: str, options: ReadOptions) -> Iterator[tuple[Batc
     names = table.schema_arrow.names
     kind, places = choose_fields(names, options, name)
     labels = {field: names[place] for field, place in places.items()}
-    for field, label in labels.items():
-        if names.count(label) > 1:
-            raise InputError(f"{name}: two columns are named {shown(label)}; rename one")
-        _check_type(field, table.schema_arrow.field(label), name)
+    for field, label in list(labels.items()):
+        try:
+            if names.count(label) > 1:
+                raise InputError(f"{name}: two columns are named {shown(label)}; rename one")
+            _check_type(field, table.schema_arrow.field(label), name)
+        except InputError:
+            if field in options.columns or not is_tolerated(kind, field, labels):
+                raise
+            del labels[field]
     spellings: dict[str, Spelling] = {}
     queues: list[str] = []
     done = 0
@@ -60,6 +65,7 @@ def _batches(table: Any, name: str, options: ReadOptions) -> Iterator[tuple[Batc
         records = Records(place, np.arange(len(rows)), Origin("parquet"), kind)
         for field, array in columns.items():
             _read(records, field, array, spellings[field], options)
+        complete(records)
         done += len(rows)
         yield records.batch(queues, options), done / max(table.metadata.num_rows, done)
 
@@ -129,7 +135,7 @@ def _cells(array: Any) -> Cells:
         array = pc.cast(array, pa.int8())
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
-    binary = pa.types.is_binary(array.type)
+    binary = "binary" in str(array.type)
     texts = pc.cast(array, pa.large_binary() if binary else pa.large_string())
     _, offsets, data = texts.buffers()
     edges = np.frombuffer(offsets, np.int64, texts.offset + len(texts) + 1)[texts.offset :].copy()

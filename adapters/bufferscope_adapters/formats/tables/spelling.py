@@ -7,25 +7,18 @@ import statistics
 from collections import Counter
 
 from bufferscope.core.errors import InputError
-from bufferscope.core.trace import INSTANTS
+from bufferscope.core.headings import BLANKS, SECONDS, epoch_unit, is_tolerated, unit_in
+from bufferscope.core.trace import INSTANTS, kind_of
 from bufferscope_adapters.formats.messages import shown, warn_once
-from bufferscope_adapters.formats.options import DATE_ORDERS, TIMES, UNITS, ReadOptions
-from bufferscope_adapters.formats.tables.header import unit_in
+from bufferscope_adapters.formats.options import DATE_ORDERS, TIMES, ReadOptions
 from bufferscope_adapters.formats.values.dates import possible_orders
-from bufferscope_adapters.formats.values.numbers import (
-    BLANKS,
-    SECONDS,
-    is_number,
-    marks_shown,
-    read_number,
-)
+from bufferscope_adapters.formats.values.numbers import is_number, marks_shown, read_number
 from bufferscope_adapters.formats.values.stamps import read_stamp
 from bufferscope_adapters.formats.values.zones import LocalClock
 
-#: Seconds since 1970 from 2001 to 2100, and a spreadsheet's days from 2009 to 2050.
-_EPOCHS = (1e9, 4.1e9)
+#: A spreadsheet's days from 2009 to 2050.
 _SERIALS = (40_000, 55_000)
-NUMBER, DATE, EPOCH = "number", "date", "epoch"
+NUMBER, DATE, EPOCH, TOLERATED = "number", "date", "epoch", "tolerated"
 
 
 @dataclasses.dataclass
@@ -51,6 +44,9 @@ def learn_spellings(
 ) -> dict[str, Spelling]:
     """By field. `samples` has the same rows for each, and `name` is the file's."""
     spellings = {field: Spelling(label) for field, label in labels.items()}
+    tolerated = [field for field in labels if is_tolerated(kind_of(labels), field, labels)]
+    for field in tolerated:
+        spellings[field].form = TOLERATED
     instants = [field for field in INSTANTS if field in labels]
     if instants and _are_dates(samples[instants[0]], labels[instants[0]], name):
         order = _date_order([text for field in instants for text in samples[field]], options, name)
@@ -62,6 +58,8 @@ def learn_spellings(
         if spelling.form == NUMBER and field not in ("queue", "outcome")
     ]
     marks = _decimal_marks({field: samples[field] for field in numeric}, options, name, semicolons)
+    for field in tolerated:
+        spellings[field].decimal = next(filter(None, marks.values()), options.decimal)
     for field, decimal in marks.items():
         spellings[field].decimal = decimal
         if field in TIMES:
@@ -164,7 +162,7 @@ def _learn_numeric_instants(
     fractions = [text.partition(".")[2] for text in samples[first] if text[:1].isdigit()]
     places = min(map(len, fractions), default=0)
     plain = all(re.fullmatch(r"\d+(\.\d+)?|\D*", text) for text in samples[first][:20])
-    if plain and places - scale.adjusted() >= 9 and _EPOCHS[0] < middle * float(scale) < _EPOCHS[1]:
+    if plain and places - scale.adjusted() >= 9 and epoch_unit(middle * float(scale)) == "s":
         for field in instants:
             spellings[field].form = EPOCH
 
@@ -172,12 +170,11 @@ def _learn_numeric_instants(
 def _refuse_other_clocks(field: str, times: list[float], services: list[float], name: str) -> None:
     """Numbers that are plainly not seconds would give a wrong answer and no other sign."""
     middle = statistics.median(times)
-    for unit in UNITS[1:]:
-        if _EPOCHS[0] < middle * float(SECONDS[unit]) < _EPOCHS[1]:
-            raise InputError(
-                f"{name}: {field} {middle:.0f} looks like {unit} since 1970, not seconds; give "
-                f"--unit {field}={unit} and the unit of each other time, or --unit {field}=s"
-            )
+    if (unit := epoch_unit(middle)) not in (None, "s"):
+        raise InputError(
+            f"{name}: {field} {middle:.0f} looks like {unit} since 1970, not seconds; give "
+            f"--unit {field}={unit} and the unit of each other time, or --unit {field}=s"
+        )
     gap = (times[len(times) * 9 // 10] - times[len(times) // 10]) / len(times)
     if _SERIALS[0] < middle < _SERIALS[1] and 0 < gap < 1e-3:
         doubt = (

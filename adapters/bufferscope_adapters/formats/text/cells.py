@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bufferscope.numerics.arrays import Ints
+from bufferscope.core.identities import identities
+from bufferscope.numerics.arrays import Floats, Ints
 from bufferscope.numerics.compiled import compiled
 from bufferscope_adapters.formats.messages import shown, warn_once
 from bufferscope_adapters.formats.text.block import Bytes
@@ -59,6 +60,10 @@ class Cells:
         codes, firsts = np.empty((2, len(self)), np.int64)
         count = _intern(self.buffer, self.starts, self.ends, slots, codes, firsts)
         return codes, self.take(firsts[:count]).texts()
+
+    def identities(self) -> Floats:
+        """A number for each cell, equal where the texts are, and NaN for a blank."""
+        return identities(self.buffer, self.starts, self.ends)
 
     def _text(self, raw: bytes) -> str:
         text = decoded(raw)

@@ -8,28 +8,11 @@ from decimal import Decimal
 
 import numpy as np
 
+from bufferscope.core.headings import BLANKS, SECONDS
 from bufferscope.numerics.arrays import Bools, Floats, Ints
 from bufferscope.numerics.compiled import compiled
 from bufferscope_adapters.formats.text.block import Bytes
 from bufferscope_adapters.formats.text.cells import Cells
-
-#: What stands for no value.
-BLANKS = frozenset(
-    ("", "-", "--", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n")
-)
-#: The usual names of each unit in `options.UNITS`, and of longer ones, in seconds.
-SECONDS = {
-    name: Decimal(seconds)
-    for seconds, names in {
-        "1e-9": "ns nsec nanos nanosecond nanoseconds",
-        "1e-6": "us μs usec micros microsecond microseconds",
-        "1e-3": "ms msec millis millisecond milliseconds",
-        "1": "s sec secs second seconds",
-        "60": "min mins minute minutes",
-        "3600": "h hr hour hours",
-    }.items()
-    for name in names.split()
-}
 
 _NUMBER = re.compile(r"([-+]?)([\d.,' ]*\d[.,]?)(e[-+]?\d{1,3})? ?([a-zμ]*)")
 _CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")

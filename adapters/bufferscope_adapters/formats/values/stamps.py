@@ -6,12 +6,12 @@ from decimal import Decimal
 
 import numpy as np
 
+from bufferscope.core.headings import BLANKS, SECONDS
 from bufferscope.numerics.arrays import Bools, Ints
 from bufferscope.numerics.compiled import compiled
 from bufferscope_adapters.formats.text.block import Bytes
 from bufferscope_adapters.formats.text.cells import Cells
 from bufferscope_adapters.formats.values.dates import FIRST_YEAR, LAST_YEAR, SECOND, read_date
-from bufferscope_adapters.formats.values.numbers import BLANKS, SECONDS
 
 NAT = np.iinfo(np.int64).min
 #: The day since 1970 on which each month begins, from January of the first year.

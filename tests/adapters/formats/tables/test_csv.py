@@ -127,7 +127,6 @@ def test_a_bad_row_is_skipped_alone_and_named(line, reason, cause):
     ("text", "options", "message"),
     [
         ("TIMESTAMP,Tokens\n1,2\n", {}, "no arrival column.*'Tokens'.*--column arrival=TIMESTAMP"),
-        ("arrival,duration\n1,2\n", {}, "no service, size or end.*--column service=duration"),
         (CLEAN, {"columns": {"service": "took"}}, "no column 'took'.*'arrival', 'service'"),
         (CLEAN, {"columns": {"service": "7"}}, "no column '7'"),
         (CLEAN, {"columns": {"speed": "2"}}, "'speed' is no field"),

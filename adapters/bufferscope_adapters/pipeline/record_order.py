@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from bufferscope.core.trace import DROPPED, FIELDS, Trace
+from bufferscope.core.trace import CHECKED, DROPPED, TOLERATED, Trace
 from bufferscope.numerics.arrays import Floats, Ints
 from bufferscope.numerics.compiled import compiled
 from bufferscope_adapters.pipeline.times import ticks_of
@@ -19,15 +19,14 @@ def in_order(trace: Trace, *, by_content: bool) -> Trace:
     """
     if trace.times is None:
         return trace
-    times = ticks_of(trace)
+    times, order = ticks_of(trace), None
     if (times[1:] < times[:-1]).any():
-        trace = trace.take(np.argsort(times, kind="stable"))
-        times = ticks_of(trace)
-    if not by_content or not (tied := times[1:] == times[:-1]).any():
-        return trace
-    order = np.arange(len(times))
-    _sort_ties(np.append(tied, False), _turns(trace), _hashes(trace), order)
-    return trace.take(order)
+        order = np.argsort(times, kind="stable")
+        times = times[order]
+    if by_content and (tied := times[1:] == times[:-1]).any():
+        order = np.arange(len(times)) if order is None else order
+        _sort_ties(np.append(tied, False), _turns(trace), content_hashes(trace), order)
+    return trace if order is None else trace.take(order)
 
 
 def split(trace: Trace, count: int) -> tuple[Trace, list[Trace]]:
@@ -48,16 +47,31 @@ def _turns(trace: Trace) -> Floats:
     return turns
 
 
-def _hashes(trace: Trace) -> NDArray[np.uint64]:
+def content_hashes(trace: Trace) -> NDArray[np.uint64]:
+    """Of all but each record's time, so that they are the same in any zone or spelling of it.
+
+    The tolerated columns change only the lowest bits. So they settle the order only of records
+    that are otherwise alike, and a file's figures do not depend on whether it has them.
+    """
+    hashes = _hashes(trace, CHECKED[trace.kind][1:])
+    if not trace.columns.keys().isdisjoint(TOLERATED[trace.kind]):
+        hashes ^= _hashes(trace, TOLERATED[trace.kind]) >> np.uint64(44)
+    return hashes
+
+
+def _hashes(trace: Trace, names: tuple[str, ...]) -> NDArray[np.uint64]:
     hashes = np.zeros(len(trace), np.uint64)
-    # Not the times themselves, so that the order is the same in any zone or spelling of them.
-    for name in FIELDS[trace.kind][1:]:
+    for name in names:
         if (values := trace.columns.get(name)) is not None:
             if name in ("start", "end"):
                 values = values - trace.columns["arrival"]
             if values.dtype.kind == "m":
                 values = values / np.timedelta64(1, "s")
-            hashes ^= np.fmax(values, -1.0, dtype=np.float64).view(np.uint64)
+            if values.dtype.kind == "S":
+                words = np.ascontiguousarray(values).view(np.uint64).reshape(len(values), -1)
+                hashes ^= words.sum(axis=1)
+            else:
+                hashes ^= np.fmax(values, -1.0, dtype=np.float64).view(np.uint64)
             hashes ^= hashes >> np.uint64(32)
             hashes *= _MIX
     return hashes

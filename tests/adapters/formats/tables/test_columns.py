@@ -9,6 +9,7 @@ import pytest
 from bufferscope.core.frames import as_trace
 from bufferscope_adapters.formats.options import ReadOptions
 from bufferscope_adapters.pipeline.external_sort import merged, sort_file
+from bufferscope_adapters.pipeline.record_order import in_order
 from bufferscope_adapters.sources.files import read_file
 from tests.adapters.formats.reading import gathered, plain, read
 
@@ -65,3 +66,14 @@ def test_they_pass_through_the_external_sort(tmp_path):
     (trace,) = merged("default", survey.queues["default"], runs["default"])
     for name, values in as_trace(JOBS).columns.items():
         np.testing.assert_array_equal(trace.columns[name], values)
+
+
+def test_they_settle_only_the_ties_that_nothing_else_does():
+    random = np.random.default_rng(0)
+    bare = pd.DataFrame(random.integers(0, 5, (300, 2)), columns=["arrival", "service"])
+    full = bare.assign(client=random.integers(0, 9, 300), **{"class": random.integers(0, 2, 300)})
+    first, second, third = (
+        plain(in_order(as_trace(frame), by_content=True)) for frame in (full, full[::-1], bare)
+    )
+    assert first == second
+    assert first["service"] == third["service"]

@@ -11,6 +11,7 @@ import numpy as np
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.runtime import rtsys
 from numba.core.serialize import cloudpickle, dumps
+from numba.extending import register_jitable
 
 Loop = TypeVar("Loop", bound=Callable[..., Any])
 
@@ -58,7 +59,7 @@ def _ingredients(code: CodeType, names: dict[str, Any], seen: set[CodeType]) -> 
     seen.add(code)
     yield code.co_code, code.co_names
     for value in (*code.co_consts, *map(names.get, code.co_names)):
-        called = getattr(value, "__wrapped__", None)
+        called = getattr(value, "__wrapped__", value)
         inner = getattr(called, "__code__", value)
         if isinstance(inner, CodeType) and inner not in seen:
             yield from _ingredients(inner, getattr(called, "__globals__", names), seen)
@@ -66,10 +67,15 @@ def _ingredients(code: CodeType, names: dict[str, Any], seen: set[CodeType]) -> 
             yield value.tobytes() if isinstance(value, np.ndarray) else value
 
 
-def compiled(loop: Loop) -> Loop:
+def compiled(loop: Loop, **options: bool) -> Loop:
     """Compile on the first call, release the GIL, and keep the machine code between runs."""
-    dispatcher = numba.njit(nogil=True, error_model="numpy")(loop)
+    dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(loop)
     # Where neither the install nor the home folder is writable, each run compiles afresh.
     with suppress(RuntimeError):
         dispatcher._cache = _Cache(loop)
     return cast(Loop, dispatcher)
+
+
+def step(part: Loop) -> Loop:
+    """A part of a compiled loop that makes no arrays, and so need not count references."""
+    return cast(Loop, register_jitable(error_model="numpy", _nrt=False, forceinline=True)(part))

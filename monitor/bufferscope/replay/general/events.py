@@ -1,0 +1,260 @@
+"""What each event does to one queue. `queue` is a `QUEUE` record."""
+
+import math
+
+import numpy as np
+
+from bufferscope.numerics.arrays import Floats
+from bufferscope.numerics.compiled import step
+from bufferscope.numerics.histogram import bin_of
+from bufferscope.path.queue import tie
+from bufferscope.replay.general.containers import (
+    NOBODY,
+    join,
+    leave,
+    next_in_turn,
+    oldest,
+    remove,
+    settle,
+)
+from bufferscope.replay.general.records import (
+    BLOCK,
+    BLOCKED,
+    DROP_OLDEST,
+    FAILED,
+    HELD_UP,
+    ON_TIME,
+    REFUSED,
+    RETURNING,
+    RUNNING,
+    SERVED,
+    WAIT,
+    WAIT_SQUARES,
+    WAITING,
+    Counted,
+    Given,
+    Record,
+    Store,
+)
+
+#: In lasting overload, blocked producers past this many are counted as refused.
+MOST_BLOCKED = 16384
+_RETRY, _BACKOFF, _PATIENCE, _THINK = range(4)
+
+
+@step
+def arrive(queue: Record, store: Store, counted: Counted, slot: int) -> int:
+    """Returns the job that this refuses or evicts, if there is one."""
+    job, lost = store.jobs[slot], NOBODY
+    job.arrival, job.status = queue.clock, RETURNING
+    if queue.blocked or is_full(queue):
+        queue.fulls += 1
+        if queue.when_full == BLOCK and queue.blocked < MOST_BLOCKED:
+            count(counted, job, HELD_UP, 1.0)
+            line_up(queue, store, slot, BLOCKED)
+            return NOBODY
+        if queue.when_full != DROP_OLDEST or not queue.waiting:
+            return slot
+        lost = oldest(store, queue.ranks)
+        step_out(queue, store, lost)
+    if queue.ticks and not queue.waiting:
+        _skip_empty_ticks(queue, store.timers)
+    line_up(queue, store, slot, WAITING)
+    queue.owed += queue.released_on_entry
+    return lost
+
+
+@step
+def is_full(queue: Record) -> bool:
+    if not queue.limits_waiting:
+        return queue.waiting + queue.in_service >= queue.places + queue.in_service_limit  # type: ignore[no-any-return]
+    starts_at_once = not queue.waiting and queue.running < queue.servers and not queue.interval
+    return queue.waiting >= queue.places and not starts_at_once
+
+
+@step
+def line_up(queue: Record, store: Store, slot: int, status: int) -> None:
+    job = store.jobs[slot]
+    job.status, job.spot = status, NOBODY
+    join(store, job.rank if status == WAITING else queue.ranks, slot)
+    queue.waiting += status == WAITING
+    queue.blocked += status == BLOCKED
+    limit = min(queue.timeout, job.patience)
+    if limit < math.inf:
+        wake_at(queue, store, slot, job.arrival + limit)
+
+
+@step
+def step_out(queue: Record, store: Store, slot: int) -> None:
+    job = store.jobs[slot]
+    leave(store, job.rank if job.status == WAITING else queue.ranks, slot)
+    queue.waiting -= job.status == WAITING
+    queue.blocked -= job.status == BLOCKED
+    if job.spot != NOBODY:
+        queue.returning -= 1
+        remove(store.wakes, queue.returning, store.jobs, slot)
+
+
+@step
+def wake_at(queue: Record, store: Store, slot: int, time: float) -> None:
+    queue.returning += 1
+    settle(store.wakes, queue.returning, store.jobs, queue.returning - 1, time, slot)
+
+
+@step
+def lose(queue: Record, store: Store, given: Given, counted: Counted, slot: int, how: int) -> bool:
+    """The client of a job that is in no line tries again, or gives up: then it is true."""
+    job = store.jobs[slot]
+    count(counted, job, how, 1.0)
+    queue.refusals += how == REFUSED
+    chance = given.retry_chances[how - REFUSED, job.attempt]
+    if not (chance and _uniform(queue, job, _RETRY) < chance):
+        count(counted, job, FAILED, 1.0)
+        free(queue, store, slot)
+        return True
+    backoffs = given.backoffs[min(job.attempt, len(given.backoffs) - 1)]
+    job.status, job.attempt = RETURNING, job.attempt + 1
+    job.patience = _drawn(queue, job, _PATIENCE, given.patience)
+    wake_at(queue, store, slot, queue.clock + _drawn(queue, job, _BACKOFF, backoffs))
+    return False
+
+
+@step
+def think(queue: Record, store: Store, given: Given, after_loss: bool) -> None:
+    """A client of a closed loop takes the next request of the log, with its think time."""
+    slot = taken(queue, store, given)
+    job = store.jobs[slot]
+    job.status = RETURNING
+    pause = job.time
+    if job.after_loss != after_loss:
+        pause = _drawn(queue, job, _THINK, given.thinks[1 if after_loss else 0])
+    wake_at(queue, store, slot, queue.clock + pause)
+
+
+@step
+def taken(queue: Record, store: Store, given: Given) -> int:
+    """A slot that holds the next offered job."""
+    slot = claim(queue, store)
+    store.jobs[slot] = given.offered[queue.cursor]
+    queue.cursor += 1
+    if queue.own_limits:
+        queue.places = store.jobs[slot].places
+    return slot
+
+
+@step
+def claim(queue: Record, store: Store) -> int:
+    queue.unused -= 1
+    return store.unused[queue.unused]  # type: ignore[no-any-return]
+
+
+@step
+def free(queue: Record, store: Store, slot: int) -> None:
+    store.unused[queue.unused] = slot
+    queue.unused += 1
+
+
+@step
+def batch_due(queue: Record, store: Store) -> float:
+    """When a free server will take the waiting jobs, though they are too few to fill its batch."""
+    if queue.lingers:
+        return store.jobs[oldest(store, queue.ranks)].arrival + queue.interval  # type: ignore[no-any-return]
+    return store.timers[_first_timer(queue, store.timers)]  # type: ignore[no-any-return]
+
+
+@step
+def start(queue: Record, store: Store, given: Given, counted: Counted) -> None:
+    """A free server takes the next job, or the next batch."""
+    size, now = min(queue.waiting, max(queue.batch_size, 1)), queue.clock
+    head = next_in_turn(store, queue.lifo)
+    duration = store.jobs[head].work * (queue.batch_fixed + queue.batch_each * size)
+    queue.running += 1
+    queue.in_service += size
+    if not queue.follows:
+        duration *= stretch(queue, given)
+    for _ in range(size):
+        slot = next_in_turn(store, queue.lifo)
+        step_out(queue, store, slot)
+        job = store.jobs[slot]
+        wait = now - job.arrival
+        count(counted, job, SERVED, 1.0)
+        if wait > 0:
+            count(counted, job, WAIT, wait)
+            count(counted, job, WAIT_SQUARES, wait * wait)
+            bin = min(max(bin_of(wait) - queue.first_bin + 1, 0), counted.waits.shape[1] - 1)
+            counted.waits[job.kind, bin] += 1
+        if queue.deadline < math.inf and not queue.follows:
+            count(counted, job, ON_TIME, wait + duration <= queue.deadline)
+        if slot != head:
+            free(queue, store, slot)
+    if queue.interval:
+        queue.idle -= 1
+        store.timers[_first_timer(queue, store.timers, 1)] = store.timers[queue.idle]
+    job = store.jobs[head]
+    job.status, job.size = RUNNING, size
+    # A running job has no more use for its patience, which keeps its start in its place.
+    job.patience = now
+    ends = (queue.progress if queue.follows else now) + duration
+    settle(store.ends, queue.running, store.jobs, queue.running - 1, ends, head)
+
+
+@step
+def finish(queue: Record, store: Store, counted: Counted) -> None:
+    slot = store.ends[0].slot
+    job = store.jobs[slot]
+    queue.running -= 1
+    queue.in_service -= job.size
+    remove(store.ends, queue.running, store.jobs, slot)
+    if queue.follows:
+        count(counted, job, ON_TIME, queue.clock - job.arrival <= queue.deadline)
+        queue.progress *= queue.running > 0
+    if queue.interval:
+        last = job.patience if queue.timer_from_start else queue.clock
+        store.timers[queue.idle] = last + queue.interval
+        queue.idle += 1
+    if queue.clients and not queue.released_on_entry:
+        queue.owed += job.size
+    free(queue, store, slot)
+
+
+@step
+def stretch(queue: Record, given: Given) -> float:
+    return given.stretch[min(queue.running, len(given.stretch) - 1)]  # type: ignore[no-any-return]
+
+
+@step
+def count(counted: Counted, job: Record, column: int, amount: float) -> None:
+    counted.blocks[job.block, column] += amount
+    counted.classes[job.kind, column] += amount
+
+
+@step
+def _first_timer(queue: Record, timers: Floats, more: int = 0) -> int:
+    first = 0
+    for server in range(1, queue.idle + more):
+        if timers[server] < timers[first]:
+            first = server
+    return first
+
+
+@step
+def _skip_empty_ticks(queue: Record, timers: Floats) -> None:
+    for server in range(queue.idle):
+        behind = queue.clock - tie(queue.clock) - timers[server]
+        if behind > 0:
+            timers[server] += math.ceil(behind / queue.interval) * queue.interval
+
+
+@step
+def _drawn(queue: Record, job: Record, purpose: int, quantiles: Floats) -> float:
+    return quantiles[int(_uniform(queue, job, purpose) * len(quantiles))]  # type: ignore[no-any-return]
+
+
+@step
+def _uniform(queue: Record, job: Record, purpose: int) -> float:
+    """The same for an attempt at every capacity, and wherever the chunks are cut (SplitMix64)."""
+    bits = np.uint64((job.number * 64 + job.attempt) * 4 + purpose) * np.uint64(0x9E3779B97F4A7C15)
+    bits += np.uint64(queue.seed)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return float(bits >> np.uint64(11)) * 2.0**-53

@@ -1,0 +1,81 @@
+"""The records that the event loop works on. A shadow's saved state is a list of `JOB`s."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bufferscope.numerics.arrays import Counts, Floats
+
+Records = NDArray[Any]
+#: One element of such an array, whose fields compiled code reads as attributes.
+Record = Any
+
+
+def _record(floats: str, integers: str, small: str = "") -> np.dtype[Any]:
+    kinds = ((floats, "f8"), (integers, "i8"), (small, "i4"))
+    return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
+
+
+#: `time` is when it ends or comes back. `places` is the observed limit, `size` the jobs of its
+#: batch, and `spot` its position in a heap. `kind` is its class and `rank` that class's turn.
+JOB = _record(
+    "key arrival work patience time places",
+    "number",
+    "status attempt kind rank block size after_loss later earlier spot",
+)
+#: A saved entry is a job in one of the first four states, an idle server's timer, or the clock of a
+#: closed loop with the clients that are owed a request.
+WAITING, BLOCKED, RUNNING, RETURNING, TIMER, CLOCK = range(6)
+ENTRY = _record("time", "slot")
+
+#: The rules of one shadow, then all that changes as it runs.
+QUEUE = _record(
+    "places timeout interval batch_fixed batch_each deadline since horizon clock progress presence",
+    "first_servers timed_servers in_service_limit batch_size ranks clients seed first_bin "
+    "servers running in_service waiting blocked returning idle unused cursor stop owed change "
+    "fulls expiries refusals",
+    "limits_waiting own_limits lifo when_full timer_from_start ticks lingers follows "
+    "released_on_entry keyed draining",
+)
+REFUSE, DROP_OLDEST, BLOCK = range(3)
+
+#: The columns of `Counted.blocks` and `Counted.classes`. `FAILED` requests were not tried again.
+SERVED, REFUSED, TIMED_OUT, FAILED, HELD_UP, WAIT, WAIT_SQUARES, ON_TIME = range(8)
+COLUMNS = 8
+
+
+class Store(NamedTuple):
+    """Room for one queue's jobs."""
+
+    jobs: Records
+    unused: Counts
+    #: The first and the last job of each rank, and then of those that are blocked.
+    lines: Counts
+    #: Heaps: of the jobs in service, and of those that will time out or come back.
+    ends: Records
+    wakes: Records
+    #: When each idle server's batch is due.
+    timers: Floats
+
+
+class Given(NamedTuple):
+    offered: Records
+    changes: Floats
+    servers: Floats
+    stretch: Floats
+    patience: Floats
+    retry_chances: Floats
+    backoffs: Floats
+    thinks: Floats
+
+
+class Counted(NamedTuple):
+    blocks: Floats
+    classes: Floats
+    #: Waits by class and bin, after a first column for waits of 0.
+    waits: Counts
+    #: Seconds with each number of jobs present; empty unless asked for.
+    levels: Floats
+    #: For each offered job that is the first of its key: whether that key was refused.
+    refused_keys: Counts

@@ -13,9 +13,9 @@ from bufferscope.core.distributions import Distribution
 from bufferscope.core.errors import InputError
 from bufferscope.core.estimate import Audit, Estimate, Observed, make_curve
 from bufferscope.core.finding import Finding
-from bufferscope.core.frames import as_trace, plain_row
+from bufferscope.core.frames import HEADINGS, as_trace, plain_row
 from bufferscope.core.settings import Settings
-from bufferscope.core.trace import FIELDS, LARGEST, Trace
+from bufferscope.core.trace import CHECKED, LARGEST, Trace
 from bufferscope.kinds.depths.model import DepthModel
 from bufferscope.kinds.jobs.model import JobModel
 from bufferscope.kinds.model import Model
@@ -111,7 +111,7 @@ class Observer:
     def learn_many(self, frame: Any) -> None:
         """Take a DataFrame, or a mapping of equally long arrays."""
         self._flush()
-        self._learn(frame if isinstance(frame, Trace) else as_trace(frame))
+        self._learn(frame if isinstance(frame, Trace) else as_trace(frame, self._settings.rate))
 
     def estimate(self) -> Estimate:
         """The estimates from every record given so far. Changes nothing."""
@@ -125,13 +125,13 @@ class Observer:
         return twin
 
     def _learn_unusual(self, record: dict[str, Any]) -> None:
-        for name in record.keys() - {"queue"}.union(*FIELDS.values()):
+        for name in record.keys() - {"queue", *HEADINGS}:
             raise InputError(f"{name!r} is no field of a trace; see the columns in docs/traces.md")
         given = {name: [value] for name, value in record.items() if value is not None}
         if record.get("outcome") not in (None, "served"):
             given.setdefault("service", [None])
         self.learn_many(given)
-        if record.keys() <= set(FIELDS["jobs"]):
+        if record.keys() <= set(CHECKED["jobs"]):
             self._fields = tuple(record)
 
     def _flush(self) -> None:

@@ -11,10 +11,15 @@ from bufferscope.numerics.arrays import Bools, blanked
 
 def gated(estimate: Estimate, more: tuple[Finding, ...] = ()) -> Estimate:
     """The estimate with each doubted figure withheld or widened. `more` are found elsewhere."""
-    findings, curve = (*more, *estimate.audit.findings), dict(estimate.curve)
+    findings = (*more, *estimate.audit.findings)
+    codes = {None, *(each.code for each in findings)}
+    findings = tuple(sorted((f for f in findings if f.only_with in codes), key=_is_rider))
+    if any(each.no_waits for each in findings):
+        estimate = _without_waits(estimate)
+    curve = dict(estimate.curve)
     withheld = {name: np.zeros(len(curve["loss"]), dtype=bool) for name in (LOSS, WAITS)}
     for finding in filter(lambda each: each.doubts, findings):
-        rows = _rows(estimate, finding.where)
+        rows = _rows(estimate, finding.where) & (curve["capacity"] > (finding.above or -1))
         if finding.factor is None:
             for name in finding.doubts:
                 withheld[name] |= rows
@@ -33,6 +38,24 @@ def gated(estimate: Estimate, more: tuple[Finding, ...] = ()) -> Estimate:
         advice=Advice() if withheld[WAITS].any() else estimate.advice,
         totals=replace(estimate.totals, shadow_lost=blanked(lost, withheld[LOSS][: len(lost)])),
     )
+
+
+def _is_rider(finding: Finding) -> bool:
+    return finding.only_with is not None
+
+
+def _without_waits(estimate: Estimate) -> Estimate:
+    known = np.where(np.isfinite(estimate.curve["loss_high"]), 0.0, np.nan)
+    kept = LABEL_COLUMNS | LOSS_COLUMNS
+    curve = {
+        name: values if name in kept else blanked(values, np.ones(len(values), dtype=bool))
+        for name, values in estimate.curve.items()
+    }
+    curve |= {"mean_wait": known, "p99_wait": known}
+    if "on_time" in curve:
+        curve["on_time"] = 1 - np.nan_to_num(curve["loss"]) + known
+    observed = replace(estimate.observed, mean_wait=0.0, p99_wait=0.0, mean_jobs=None)
+    return replace(estimate, curve=curve, observed=observed)
 
 
 def _rows(estimate: Estimate, where: tuple[str, ...]) -> Bools:

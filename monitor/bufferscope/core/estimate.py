@@ -174,9 +174,7 @@ class Estimate:
 
     def to_dict(self) -> dict[str, Any]:
         """The queue's entry in the JSON output, without its name."""
-        audit = asdict(self.audit)
-        for entry, finding in zip(audit["findings"], self.audit.findings, strict=True):
-            entry |= {"where": finding.where if finding.doubts else (), "effect": finding.effect}
+        audit = vars(self.audit) | {"findings": tuple(map(Finding.to_dict, self.audit.findings))}
         result = {
             "advice": _plain(asdict(self.advice)),
             "basis": basis(self),

@@ -20,10 +20,26 @@ class Finding:
     where: tuple[str, ...] = EVERYWHERE
     #: By what factor the loss's interval is widened. Without one, the figures are withheld.
     factor: float | None = None
+    #: It leaves the capacities up to this one alone.
+    above: float | None = None
+    #: It is dropped unless a finding with this code is there too.
+    only_with: str | None = None
+    #: The limiter admits jobs as the replayed queue does, but passes them on at once.
+    no_waits: bool = False
 
     @property
     def effect(self) -> str:
         return "informs" if not self.doubts else "withholds" if self.factor is None else "widens"
+
+    def to_dict(self) -> dict[str, object]:
+        named = {name: getattr(self, name) for name in ("code", "reason", "doubts")}
+        where = self.where if self.doubts else ()
+        return named | {
+            "where": where,
+            "above": self.above,
+            "effect": self.effect,
+            "factor": self.factor,
+        }
 
 
 @dataclass(frozen=True)

@@ -102,3 +102,14 @@ def test_a_budget_leaves_a_queue_of_which_nothing_is_known_its_places():
     log = log_of(poisson(20_000, 0.9, 6, servers=4), 4, capacity=18)
     shares = split_budget({"sound": estimate(log), "doubted": estimate(log, servers=8)}, 30)
     assert shares["doubted"] == 18 - 8
+
+
+def test_a_rider_follows_its_finding_and_goes_without_it():
+    rider, main = Finding("causes", "because", only_with="x"), Finding("x", "why")
+    assert gated(halving(), (rider, main)).audit.reasons == ("why", "because")
+    assert gated(halving(), (rider,)).audit.reasons == ()
+
+
+def test_a_limiter_that_delays_nobody_keeps_its_loss_and_has_no_waits():
+    result = gated(halving(), (Finding("x", "why", no_waits=True),))
+    assert (at(result, 5), at(result, 5, "p99_wait"), result.observed.mean_wait) == (0.25, 0, 0)

@@ -10,6 +10,11 @@ _BY_FIT = {
     False: "Replay of each job, but it does not match the log: see the notes.",
     None: "Replay of each job: right for any traffic; nothing to check it by.",
 }
+_REBUILT = {
+    True: "Traffic rebuilt from the samples and replayed; it predicts samples that were held back.",
+    False: "Traffic rebuilt from the samples, but it mispredicts some of them: see the notes.",
+    None: "Traffic rebuilt from the samples and replayed; too little happened to check it by.",
+}
 _METHODS = {
     "relation": "The relation, a formula on how full the queue was",
     "solver": "The solver, a model with random (Poisson) arrivals",
@@ -20,6 +25,8 @@ _BY_KIND = {"model": "a model was stated", "depths": "samples hold no jobs to re
 def basis(estimate: "Estimate") -> str:
     if estimate.method == "replay":
         return _BY_FIT[estimate.audit.replay_fits]
+    if estimate.method == "reconstruction":
+        return _REBUILT[estimate.audit.replay_fits]
     why = "it was asked for"
     if any(finding.code == "no_replay" for finding in estimate.audit.findings):
         why = "a replay would be wrong for this queue"

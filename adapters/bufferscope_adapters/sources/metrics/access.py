@@ -1,0 +1,102 @@
+"""An address and the secrets that go with it. Imports nothing heavy."""
+
+import base64
+import re
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from urllib.parse import parse_qsl, unquote, urlsplit
+
+from bufferscope.core.errors import InputError
+
+_MAX_TOKEN_BYTES = 1 << 16
+_HEADER_NAME = r"[A-Za-z0-9!#$%&'*+.^_`|~-]+"
+
+
+def is_address(argument: str) -> bool:
+    return argument.lower().startswith(("http://", "https://"))
+
+
+def header(text: str) -> tuple[str, str]:
+    """
+    >>> header("X-Scope-OrgID: shop"), header("X-Scope-OrgID=shop")
+    (('X-Scope-OrgID', 'shop'), ('X-Scope-OrgID', 'shop'))
+    """
+    match = re.fullmatch(rf"({_HEADER_NAME}) *[:=] *([!-~][ -~]*)", text.strip())
+    if not match:
+        # The text is not repeated, since it may hold a secret.
+        raise ValueError("write it as 'NAME: VALUE', in ASCII and on one line")
+    return match[1], match[2]
+
+
+@dataclass(frozen=True)
+class Access:
+    url: str = field(repr=False)
+    headers: tuple[tuple[str, str], ...] = field(default=(), repr=False)
+    token_file: str | None = None
+    ca_file: str | None = None
+
+    def __post_init__(self) -> None:
+        try:
+            parts = urlsplit(self.url)
+            # An @ further on is the end of a password that has a slash in it.
+            sound = parts.hostname and parts.port != 0 and "@" not in parts.path + parts.fragment
+        except ValueError:
+            sound = False
+        if not sound or not self.url.isprintable():
+            raise InputError(
+                "that is not an address such as http://localhost:9090; "
+                "in a password, write signs such as / and # with percent codes"
+            )
+
+    @property
+    def name(self) -> str:
+        """The address without a password or parameters.
+
+        >>> Access("https://me:secret@host:9090/prometheus/?token=secret").name
+        'https://host:9090/prometheus'
+        """
+        parts = urlsplit(self.url)
+        return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path.rstrip('/')}"
+
+    def all_headers(self) -> dict[str, str]:
+        """The token is read each time, since Kubernetes and others replace it as they run."""
+        parts, headers = urlsplit(self.url), {}
+        if parts.username or parts.password:
+            pair = unquote(f"{parts.username or ''}:{parts.password or ''}")
+            headers["authorization"] = "Basic " + base64.b64encode(pair.encode()).decode()
+        if self.token_file:
+            headers["authorization"] = f"Bearer {_token(self.token_file)}"
+        return headers | {name.lower(): value for name, value in self.headers}
+
+    def portable(self) -> "Access":
+        """The same for another machine, which has no copy of the token's file."""
+        return replace(self, headers=tuple(self.all_headers().items()), token_file=None)
+
+    def without_secrets(self, said: str, headers: dict[str, str]) -> str:
+        """What a server said, which may repeat the `headers` that it was sent."""
+        parts = urlsplit(self.url)
+        secrets = {word for value in headers.values() for word in (value, value.split()[-1])}
+        secrets |= {value for _, value in parse_qsl(parts.query)}
+        secrets |= {parts.query, parts.password or "", unquote(parts.password or "")}
+        for secret in sorted(filter(None, secrets), key=len, reverse=True):
+            # A very short one is hidden only as a whole word, or no message could be read.
+            pattern = re.escape(secret) if len(secret) > 3 else rf"\b{re.escape(secret)}\b"
+            said = re.sub(pattern, "***", said)
+        return said
+
+
+def _token(path: str) -> str:
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            data = file.read(_MAX_TOKEN_BYTES + 1)
+    except OSError as error:
+        # The name is not repeated, since it may be the token itself, given by mistake.
+        raise InputError(
+            f"--token-file: {error.strerror}; name a file that holds the token"
+        ) from None
+    utf16 = data.startswith((b"\xff\xfe", b"\xfe\xff"))
+    token = data.decode("utf-16" if utf16 else "utf-8-sig", "replace").strip()
+    token = token.removeprefix("Bearer ")
+    if len(data) > _MAX_TOKEN_BYTES or not re.fullmatch(r"[!-~]+", token):
+        raise InputError(f"--token-file {path}: it must hold the token alone, on one line")
+    return token

@@ -1,0 +1,123 @@
+"""A server with Prometheus's HTTP API, such as Thanos, Mimir or VictoriaMetrics."""
+
+import math
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
+
+from bufferscope.core.errors import InputError
+from bufferscope_adapters.formats.messages import warn_once
+from bufferscope_adapters.sources.metrics.client import Client, TooMuch, Unexpected
+from bufferscope_adapters.sources.metrics.replies import Reply
+from bufferscope_adapters.sources.metrics.selector import Labels, Selector
+from bufferscope_adapters.sources.metrics.store import MAX_SERIES, Page, Series, Span, Store
+
+#: Milliseconds that a page covers: at first, at least and at most.
+_FIRST_PAGE, _SHORTEST_PAGE, _LONGEST_PAGE = 3_600_000, 1000, 86_400_000
+#: The samples that a reply should hold, which is some 10 MB.
+_SAMPLES_A_REPLY = 400_000
+#: After a refusal pages stay short, but are let grow by this much each, in case it has passed.
+_RECOVERY = 1.05
+#: Without these Thanos may leave out a store that is down, or give averages.
+_WHOLE_AND_RAW = {"partial_response": "false", "max_source_resolution": "0s"}
+#: What is left on an address that was copied from a browser or a script.
+_PAGE_OF_THE_SERVER = re.compile(r"/(graph|query|vmui|api/v1(/query(_range)?)?)$")
+
+Result = TypeVar("Result")
+
+
+class Prometheus(Store):
+    remote = True
+
+    def __init__(self, client: Client) -> None:
+        super().__init__(_PAGE_OF_THE_SERVER.sub("", client.access.name))
+        self._client = client
+        self._length: float = _FIRST_PAGE
+        self._longest: float = _LONGEST_PAGE
+        self._warnings: set[str] = set()
+        #: Off where the caller tries again by itself.
+        self.retry = True
+
+    def check(self) -> None:
+        """Raises `Unexpected` if something else is at the address."""
+        self._ask("query", {"query": "1"}, lambda reply: reply, retry=False)
+
+    def names(self, span: Span) -> set[str]:
+        return self._ask("label/__name__/values", _bounds(span), Reply.names)
+
+    def find(self, selector: Selector, span: Span) -> list[Labels]:
+        try:
+            found = self._ask(
+                "series", {"match[]": str(selector), **_bounds(span)}, Reply.label_sets
+            )
+        except TooMuch as error:
+            raise TooMuch(f"{error}; ask for less with --match or --since") from None
+        self._check_count(selector, len(found))
+        return found
+
+    def pages(self, selectors: Sequence[Selector], span: Span) -> Iterator[Page]:
+        after = span.after
+        while after < span.until:
+            part = Span(after, min(after + int(self._length), span.until))
+            length = part.until - part.after
+            try:
+                series = {selector: self._samples(selector, part) for selector in selectors}
+            except TooMuch as error:
+                if length <= _SHORTEST_PAGE or (error.slow and length <= _FIRST_PAGE / 64):
+                    raise TooMuch(f"{error}; ask for fewer series with --match") from None
+                self._length = self._longest = max(length / 4, _SHORTEST_PAGE)
+                continue
+            most = max(sum(len(each.times) for each in found) for found in series.values())
+            fitting = length * _SAMPLES_A_REPLY / most if most else math.inf
+            self._longest = min(self._longest * _RECOVERY, _LONGEST_PAGE)
+            self._length = max(min(fitting, 4 * self._length, self._longest), _SHORTEST_PAGE)
+            yield Page(part, series)
+            after = part.until
+
+    def close(self) -> None:
+        self._client.close()
+
+    def _samples(self, selector: Selector, span: Span) -> list[Series]:
+        # Servers differ on whether a range includes its start, so more is asked for and cut.
+        seconds = (span.until - span.after) // 1000 + 1
+        question = {"query": f"{selector}[{seconds}s]", "time": _seconds(span.until)}
+        found = self._ask("query", question, Reply.series)
+        self._check_count(selector, len(found))
+        return [cut for each in found if len((cut := each.within(span)).times)]
+
+    def _ask(
+        self,
+        route: str,
+        question: dict[str, str],
+        read: Callable[[Reply], Result],
+        *,
+        retry: bool = True,
+    ) -> Result:
+        url = f"{self.name}/api/v1/{route}"
+        body = self._client.get(url, question | _WHOLE_AND_RAW, retry=retry and self.retry)
+        try:
+            reply = Reply.parse(body)
+            result = read(reply)
+        except ValueError as error:
+            cause = self._client.quoted(str(error))
+            raise Unexpected(f"{url} does not answer as Prometheus does: {cause}") from None
+        for warning in map(self._client.quoted, reply.warnings[:3]):
+            if warning not in self._warnings and len(self._warnings) < 10:
+                self._warnings.add(warning)
+                warn_once(f"{self.name} warns, so samples may be missing: {warning}")
+        return result
+
+    def _check_count(self, selector: Selector, count: int) -> None:
+        if count > MAX_SERIES:
+            raise InputError(
+                f"{self.name} has over {MAX_SERIES:,} series of {selector.name}; "
+                "ask for fewer with --match"
+            )
+
+
+def _bounds(span: Span) -> dict[str, str]:
+    return {"start": _seconds(max(span.after, 0)), "end": _seconds(span.until)}
+
+
+def _seconds(milliseconds: int) -> str:
+    return f"{milliseconds // 1000}.{milliseconds % 1000:03}"

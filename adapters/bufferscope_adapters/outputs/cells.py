@@ -7,6 +7,7 @@ from typing import Any
 
 from bufferscope.core.estimate import Estimate
 from bufferscope_adapters.outputs import ladder, text, words
+from bufferscope_adapters.outputs.scraped import overview
 from bufferscope_adapters.outputs.snapshot import Snapshot
 
 LOSS_HEADING = ("", "loss")
@@ -101,17 +102,19 @@ def methods(estimate: Estimate, rows: list[int]) -> list[str]:
 def by_need(snapshot: Snapshot) -> list[str]:
     """The queues, with those first that most need looking at."""
 
-    def need(queue: str) -> tuple[bool, float, float]:
+    def need(queue: str) -> tuple[int, bool, float, float]:
         estimate = snapshot.estimates[queue]
         observed = estimate.observed
         loss = (observed.lost or 0) / (observed.jobs or 1)
         urgent = estimate.advice.verdict == "no_capacity_fits" or words.trust(estimate) == "failed"
-        return urgent, loss, observed.load or 0
+        return overview.urgency(snapshot, queue), urgent, loss, observed.load or 0
 
     return sorted(snapshot.estimates, key=need, reverse=True)
 
 
 def summary_title(snapshot: Snapshot) -> str:
+    if snapshot.scraped:
+        return overview.tally(snapshot)
     by = " or ".join(sorted(_methods(snapshot)))
     return f"{len(snapshot.estimates):,} queues, by {by}, the most in need first"
 
@@ -133,7 +136,9 @@ def summary_columns(snapshot: Snapshot, queues: list[str]) -> list[Column]:
         Column((top, bottom), [show(each) for each in estimates], optional)
         for top, bottom, show, optional in shown
     ]
-    if len(_methods(snapshot)) > 1:
+    if snapshot.scraped:
+        columns = _first_look(snapshot, queues, columns)
+    elif len(_methods(snapshot)) > 1:
         columns.insert(-1, Column(("", "method"), [each.method for each in estimates]))
     if snapshot.budget is not None:
         places = [text.number(snapshot.budget.get(queue)) for queue in queues]
@@ -145,6 +150,29 @@ def footnotes(columns: list[Column]) -> list[str]:
     """What the signs in these columns of the summary mean."""
     shown = "".join(cell for column in columns for cell in column.cells)
     return [f"{sign} {meaning}" for sign, meaning in _SIGNS.items() if sign in shown]
+
+
+def _first_look(snapshot: Snapshot, queues: list[str], usual: list[Column]) -> list[Column]:
+    """Depths are given as each queue's own gauge counts them, which is what its owner knows."""
+    scraped = [snapshot.scraped[queue] for queue in queues]
+    by_name = {column.heading[1]: column for column in usual}
+    many = any(len(each.replicas) > 1 for each in scraped)
+    targets = any(snapshot.estimates[queue].advice.verdict != "no_target" for queue in queues)
+    proposed = [
+        _advised(snapshot.estimates[queue]) if each.proposed is None else text.number(each.proposed)
+        for queue, each in zip(queues, scraped, strict=True)
+    ]
+    return [
+        Column(("", "state"), [each.state for each in scraped]),
+        *[Column(("", "replicas"), [f"{len(each.replicas):,}" for each in scraped], True)] * many,
+        replace(by_name["load"], optional=True),
+        by_name["lost"],
+        Column(("peak", "depth"), [text.number(each.peak) for each in scraped]),
+        Column(("", "limit"), [text.number(each.limit) for each in scraped]),
+        Column(("advised" if targets else "suggested", "limit"), proposed),
+        by_name["jobs"],
+        replace(by_name["audit"], optional=True),
+    ]
 
 
 def _methods(snapshot: Snapshot) -> set[str]:

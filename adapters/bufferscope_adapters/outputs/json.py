@@ -4,6 +4,7 @@ import json
 import math
 from typing import Any
 
+from bufferscope_adapters.outputs.scraped import overview
 from bufferscope_adapters.outputs.snapshot import Decision, Snapshot
 
 VERSION = 1
@@ -12,12 +13,14 @@ _encode = json.JSONEncoder(allow_nan=False).encode
 
 def render_json(snapshot: Snapshot) -> str:
     """Strict JSON in ASCII, with a line for each row of a curve."""
-    counts = {
+    counts: dict[str, Any] = {
         "records": int(snapshot.records),
         "skipped": int(sum(snapshot.skipped.values())),
         "late": int(snapshot.late),
         "skipped_by_reason": {why: int(count) for why, count in sorted(snapshot.skipped.items())},
     }
+    if source := snapshot.source:
+        counts["source"] = vars(source)
     document: dict[str, Any] = {"version": VERSION, "input": counts}
     if snapshot.budget is not None:
         document["budget"] = {queue: int(places) for queue, places in snapshot.budget.items()}
@@ -32,6 +35,8 @@ def _queue(snapshot: Snapshot, queue: str) -> dict[str, Any]:
     advice["setting"] = setting = snapshot.settings.get(queue)
     if setting:
         advice["reason"] = f"{advice['reason'].removesuffix('.')} (`{setting}`)."
+    if queue in snapshot.scraped:
+        entry |= overview.as_json(snapshot.scraped[queue])
     if queue in snapshot.decisions:
         entry["decision"] = _decision(snapshot.decisions[queue])
     return entry

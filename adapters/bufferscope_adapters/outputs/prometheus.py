@@ -73,6 +73,10 @@ def _readings(snapshot: Snapshot) -> Iterator[Reading]:
     yield "records_total", {}, snapshot.records
     yield "late_records_total", {}, snapshot.late
     yield "checkpoint_ok", {}, snapshot.checkpoint_ok
+    if source := snapshot.source:
+        yield "source_stale", {}, source.stale is not None
+        yield "source_answered_timestamp_seconds", {}, source.answered
+        yield "queues_left_out", {}, source.left_out
     for reason, count in snapshot.skipped.items():
         yield "skipped_records_total", {"reason": reason}, count
     queues = [*snapshot.estimates, *snapshot.received, *snapshot.decisions]
@@ -83,6 +87,15 @@ def _readings(snapshot: Snapshot) -> Iterator[Reading]:
         if estimate := snapshot.estimates.get(queue):
             for readings in (_observed, _judged, _by_capacity):
                 yield from _in_seconds_only(readings(estimate, labels), estimate)
+        if scraped := snapshot.scraped.get(queue):
+            yield (
+                "first_look",
+                labels | {"system": printable(scraped.system), "state": scraped.state},
+                1,
+            )
+            yield "replicas", labels, len(scraped.replicas)
+            if (worst := scraped.replicas[0]).jobs and worst.lost is not None:
+                yield "worst_replica_loss_ratio", labels, worst.lost / worst.jobs
         if decision := snapshot.decisions.get(queue):
             last = {"action": decision.action, "cause": decision.cause}
             yield "controller_last_decision_info", labels | last, 1

@@ -16,6 +16,7 @@ from bufferscope_adapters.outputs import cells
 from bufferscope_adapters.outputs.page import sections
 from bufferscope_adapters.outputs.page.charts import charts
 from bufferscope_adapters.outputs.report_file import save
+from bufferscope_adapters.outputs.scraped.chart import history_chart
 from bufferscope_adapters.outputs.snapshot import Snapshot
 
 #: Past this many queues, those that least need looking at get only their line of the overview.
@@ -61,6 +62,8 @@ def render_report(snapshot: Snapshot, live: bool = False) -> str:
     queues = cells.by_need(snapshot)
     in_full = queues[:MOST_IN_FULL]
     data = {sections.key(queue): charts(snapshot.estimates[queue]) for queue in in_full}
+    for queue in filter(snapshot.scraped.__contains__, in_full):
+        data[sections.key(queue)].insert(0, history_chart(snapshot.scraped[queue]))
     shown = [(queue, at > 0) for at, queue in enumerate(in_full)]
     return _PAGE.format(
         **_assets(),

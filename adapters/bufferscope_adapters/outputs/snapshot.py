@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from bufferscope.core.estimate import Estimate
+from bufferscope_adapters.outputs.scraped.figures import MetricSource, Scraped
 
 
 @dataclass(frozen=True)
@@ -39,3 +40,6 @@ class Snapshot:
     received: dict[str, float] = field(default_factory=dict)
     #: `watch --state`: whether the last checkpoint could be written.
     checkpoint_ok: bool | None = None
+    #: Where the input is metrics: what else is known of each queue, and of their source.
+    scraped: dict[str, Scraped] = field(default_factory=dict)
+    source: MetricSource | None = None

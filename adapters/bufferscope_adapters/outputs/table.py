@@ -12,6 +12,7 @@ from bufferscope.core.basis import basis
 from bufferscope.core.estimate import Estimate
 from bufferscope_adapters.outputs import cells, ladder, text, words
 from bufferscope_adapters.outputs.cells import Column
+from bufferscope_adapters.outputs.scraped import overview
 from bufferscope_adapters.outputs.snapshot import Snapshot
 
 WIDTH, HEIGHT = 80, 28
@@ -19,6 +20,7 @@ WIDTH, HEIGHT = 80, 28
 _MOST_IN_FULL = 3
 _MOST_LINES = 100
 _LADDER_ROWS = (8, 12)
+_MORE = "For each queue's curve, audit and advice: --report FILE, or --output json."
 _LABEL_WIDTH = 12
 _GAP = 2
 #: No line breaks between a figure and its unit. The glue is unprintable, so no safe text has it.
@@ -39,8 +41,11 @@ def render_table(
     screen = _Screen(width, styled, encoding)
     if not snapshot.estimates:
         screen.line("No records have been seen yet.")
+    elif snapshot.scraped and len(snapshot.estimates) > 1:
+        _first_look(screen, snapshot, height)
     elif len(snapshot.estimates) > _MOST_IN_FULL:
         _summary(screen, snapshot)
+        screen.line(_MORE)
     else:
         for at, queue in enumerate(snapshot.estimates):
             if at:
@@ -48,6 +53,8 @@ def render_table(
             _queue(screen, snapshot, queue, height)
     if intake := words.intake(snapshot):
         screen.lines += screen.note("Input", intake, "yellow")
+    for notice in overview.notices(snapshot):
+        screen.lines += screen.note("Input", notice, "yellow")
     return screen.rendered()
 
 
@@ -72,6 +79,10 @@ class _Screen:
 
     def line(self, said: str, style: str = "") -> None:
         self.lines.append(Text(self.safe(said).rstrip(), style))
+
+    def paragraph(self, said: str) -> None:
+        for line in Text(self.safe(said)).wrap(self._console, self.width):
+            self.line(line.plain)
 
     def note(self, label: str, said: str, style: str = "", *, bullet: str = "") -> list[Text]:
         """A labelled paragraph, wrapped under itself."""
@@ -131,10 +142,20 @@ def _observation(screen: _Screen, estimate: Estimate, queue: str) -> Iterator[li
 
 def _answer(screen: _Screen, snapshot: Snapshot, queue: str) -> Iterator[list[Text]]:
     estimate = snapshot.estimates[queue]
+    scraped = snapshot.scraped.get(queue)
+    if scraped:
+        yield screen.note("State", overview.state(scraped), "bold")
+    if scraped and scraped.suggestion:
+        yield [
+            Text.assemble(("Try".ljust(_LABEL_WIDTH), "bold"), screen.safe(scraped.suggestion[0]))
+        ]
+        yield screen.note("", f"It {scraped.suggestion[1]}.")
     yield screen.note("Advice", estimate.advice.reason, "bold")
     if setting := snapshot.settings.get(queue):
         # Never wrapped, so that it can be copied.
         yield [Text.assemble(("Setting".ljust(_LABEL_WIDTH), "bold"), screen.safe(setting))]
+    if scraped and (replicas := overview.replicas(scraped)):
+        yield screen.note("Replicas", replicas)
     if budget := words.budget(snapshot, queue):
         yield screen.note("Budget", budget)
     if decision := snapshot.decisions.get(queue):
@@ -184,7 +205,7 @@ def _summary(screen: _Screen, snapshot: Snapshot) -> None:
     longest = max(map(cell_len, ["queue", *names]))
     columns = _fitted(cells.summary_columns(snapshot, listed), screen.width - min(longest, 20))
     room = min(longest, max(screen.width - _width(columns), 12))
-    screen.line(cells.summary_title(snapshot) + ".")
+    screen.paragraph(cells.summary_title(snapshot) + ".")
     what_ifs = {words.what_if(each, with_load=False) for each in snapshot.estimates.values()}
     for what_if in sorted(filter(None, what_ifs))[:3]:
         screen.lines += screen.note("What if", what_if, "yellow")
@@ -196,7 +217,29 @@ def _summary(screen: _Screen, snapshot: Snapshot) -> None:
     screen.line("")
     for footnote in cells.footnotes(columns):
         screen.line(footnote)
-    screen.line("For each queue's curve, audit and advice: --report FILE, or --output json.")
+
+
+def _first_look(screen: _Screen, snapshot: Snapshot, height: int) -> None:
+    """Every queue in a line, then the settings to type, then those most in need in full."""
+    queues = cells.by_need(snapshot)
+    _summary(screen, snapshot)
+    if len(queues) <= _MOST_IN_FULL:
+        in_full = queues
+    else:
+        in_full = queues[:1]
+        for queue in queues[:_MOST_LINES]:
+            setting, effect = snapshot.scraped[queue].suggestion or (
+                snapshot.settings.get(queue),
+                "",
+            )
+            if setting:
+                screen.line(f"{_name(screen, queue)} {effect and f'{effect} '}with")
+                screen.line(f"    {setting}", "bold")
+        screen.line(_MORE)
+    for queue in in_full:
+        if screen.lines[-1]:
+            screen.line("")
+        _queue(screen, snapshot, queue, height)
 
 
 def _fitted(columns: list[Column], room: int) -> list[Column]:

@@ -35,6 +35,8 @@ function look(role, points) {
     right: { ...line("second", "solid", 1.5), yaxis: "y2" },
     right_steps: { ...line("bad", "solid", 0, "vh"), yaxis: "y2",
       fill: "tozeroy", fillcolor: faded("bad", 0.22) },
+    limit: { ...line("ink", "dot", 1.5), mode: "lines" },
+    advised_limit: { ...line("good", "dash", 2), mode: "lines" },
     bars: { type: "bar", marker: { color: colour("main") } },
     current: dot("ink", "circle"),
     advised: dot("good", "diamond"),
@@ -74,6 +76,7 @@ function axis(spec, values) {
     title: { text: spec.title, standoff: 8 }, gridcolor: colour("rule"), zeroline: false,
     automargin: true, ticklabelstandoff: 4, exponentformat: "none", hoverformat: ",.6~g",
   };
+  if (spec.dates) return { ...result, type: "date", hoverformat: "" };
   if (spec.log) {
     const positive = spec.span || values.filter((value) => value > 0);
     const [least, most] = [Math.min(...positive), Math.max(...positive)];

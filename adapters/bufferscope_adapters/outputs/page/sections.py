@@ -9,6 +9,7 @@ from bufferscope.core.basis import basis
 from bufferscope.core.behaviour import ASSUMED
 from bufferscope.core.estimate import Estimate
 from bufferscope_adapters.outputs import cells, ladder, text, words
+from bufferscope_adapters.outputs.scraped import overview as first_look
 from bufferscope_adapters.outputs.snapshot import Snapshot
 
 _LADDER_ROWS = 16
@@ -36,6 +37,7 @@ def intake(snapshot: Snapshot, in_full: int) -> str:
         said = [_tag("p", limit, "notice")]
     else:
         said = []
+    said += [_tag("p", notice, "notice") for notice in first_look.notices(snapshot)]
     if left_out := words.intake(snapshot):
         said.append(_tag("p", f"Input: {left_out}.", "notice"))
     return "".join(said)
@@ -126,9 +128,16 @@ def _advice(snapshot: Snapshot, queue: str) -> str:
     estimate = snapshot.estimates[queue]
     tone = _TONES.get(estimate.advice.verdict, "plain")
     parts = [_tag("h3", "Advice"), _sentence("p", estimate.advice.reason, "advice")]
+    if scraped := snapshot.scraped.get(queue):
+        parts.insert(1, _sentence("p", first_look.state(scraped), "advice"))
+    if scraped and scraped.suggestion:
+        typed, effect = scraped.suggestion
+        parts.insert(2, f"<p>{_tag('code', typed)} {_escaped(effect)}.</p>")
     if setting := snapshot.settings.get(queue):
         parts.append(f"<p>{_tag('code', setting)}</p>")
     terms = words.targets(estimate)
+    if scraped and (replicas := first_look.replicas(scraped)):
+        terms.insert(0, ("Replicas", replicas))
     if unlimited := words.unlimited_model(estimate):
         terms.append(("No limit", unlimited))
     if budget := words.budget(snapshot, queue):

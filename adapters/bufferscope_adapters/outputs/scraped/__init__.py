@@ -1,0 +1,1 @@
+"""What is shown only for queues that are known by their metrics."""

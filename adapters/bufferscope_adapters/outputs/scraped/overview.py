@@ -1,0 +1,78 @@
+"""The first look at many queues, and the words on one queue's state and replicas."""
+
+import datetime as dt
+from collections import Counter
+from typing import Any
+
+from bufferscope.core.wording import counted
+from bufferscope_adapters.outputs import text
+from bufferscope_adapters.outputs.scraped.figures import STATES, ReplicaFigures, Scraped
+from bufferscope_adapters.outputs.snapshot import Snapshot
+
+_RANKS = {state: -at for at, state in enumerate(STATES)}
+
+
+def urgency(snapshot: Snapshot, queue: str) -> int:
+    """Higher for a queue that needs looking at sooner. All queues from logs are level."""
+    return _RANKS[snapshot.scraped[queue].state] if queue in snapshot.scraped else 0
+
+
+def tally(snapshot: Snapshot) -> str:
+    """Such as "12 queues: 2 dropping now, 1 near the limit, 9 lost nothing"."""
+    counts = Counter(each.state for each in snapshot.scraped.values())
+    parts = [f"{counts[state]:,} {said}" for state, said in STATES.items() if counts[state]]
+    return f"{counted(len(snapshot.scraped), 'queue')}: {', '.join(parts)}"
+
+
+def state(scraped: Scraped) -> str:
+    return f"{STATES[scraped.state].capitalize()}: {scraped.reason}."
+
+
+def replicas(scraped: Scraped) -> str | None:
+    if len(scraped.replicas) < 2:
+        return None
+    worst = scraped.replicas[0]
+    return (
+        f"{len(scraped.replicas):,}, each with its own queue and the same setting. "
+        f"The worst is {worst.name[:100]}, which {_record(worst)}."
+    )
+
+
+def notices(snapshot: Snapshot) -> list[str]:
+    """What a reader must know of the source before believing the rest."""
+    source, said = snapshot.source, []
+    if source and source.stale:
+        since = "nothing has been read yet"
+        if source.answered is not None:
+            moment = dt.datetime.fromtimestamp(source.answered, dt.UTC)
+            since = f"these figures are from {moment:%Y-%m-%d %H:%M:%S} UTC"
+        said.append(f"Stale: {source.stale}; {since}.")
+    if source and source.left_out:
+        said.append(f"{counted(source.left_out, 'more queue')} left out: raise --max-queues.")
+    return said
+
+
+def as_json(scraped: Scraped) -> dict[str, Any]:
+    setting, effect = scraped.suggestion or (None, None)
+    return {
+        "system": scraped.system,
+        "labels": scraped.labels,
+        "first_look": {
+            "state": scraped.state,
+            "reason": scraped.reason,
+            "counts": scraped.gauge,
+            "peak": scraped.peak,
+            "limit": scraped.limit,
+            "setting": setting,
+            "effect": effect,
+        },
+        "replicas": [vars(each) for each in scraped.replicas],
+    }
+
+
+def _record(replica: ReplicaFigures) -> str:
+    peak = f"peaked at {text.number(replica.peak)}"
+    if replica.lost and replica.jobs:
+        share = text.share(replica.lost / replica.jobs)
+        return f"lost {share} of {counted(replica.jobs, 'job')} and {peak}"
+    return peak

@@ -1,0 +1,1 @@
+"""Queues that are known only by their metrics: finding them, reading them and judging them."""

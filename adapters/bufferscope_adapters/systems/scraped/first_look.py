@@ -1,0 +1,115 @@
+"""What can be said of a queue before any target is set."""
+
+import datetime as dt
+from dataclasses import dataclass
+
+import numpy as np
+
+from bufferscope.core.estimate import Estimate
+from bufferscope.core.wording import counted
+from bufferscope_adapters.outputs import ladder, text, words
+from bufferscope_adapters.systems.scraped.history import History
+from bufferscope_adapters.systems.scraped.system import OTHER_LOSSES, System
+
+#: Milliseconds within which a loss counts as happening now.
+_RECENT = 3_600_000
+#: The share of its limit from which a queue is near to it.
+_NEAR = 0.7
+#: A limit is far too large at this many times what was needed, and from this size.
+_FAR_TOO_LARGE, _WORTH_SHRINKING = 10, 50
+#: The losses that a suggestion aims at, the stricter first.
+_AIMS = (0.001, 0.01)
+
+
+@dataclass(frozen=True)
+class FirstLook:
+    system: System
+    estimate: Estimate
+    history: History
+    #: As its own gauge shows it, if there is one.
+    shown_limit: float | None
+    counts_losses: bool
+    #: Milliseconds since 1970.
+    now: int
+
+    @property
+    def limit(self) -> float | None:
+        return self.shown_limit or self.on_gauge(ladder.current_capacity(self.estimate), own=True)
+
+    def on_gauge(self, capacity: float | None, *, own: bool = False) -> float | None:
+        """A capacity as the depth's gauge counts it. The queue's `own` is not for a what-if."""
+        if capacity is None or not self.estimate.rule.counts_jobs:
+            return None
+        held = self.estimate.in_service if self.system.gauge == "waiting" else 0
+        if own and self.estimate.observed.servers:
+            held = held // self.estimate.servers * self.estimate.observed.servers
+        return max(float(capacity) - held, 0.0)
+
+    def verdict(self) -> tuple[str, str]:
+        """One of `STATES`, and why."""
+        history, limit = self.history, self.limit
+        if lost := self._losses():
+            return lost
+        if not history.peak and not history.total("moved") and not self.estimate.observed.jobs:
+            return "idle", "no job was seen"
+        held = "waited" if self.system.gauge == "waiting" else "were present"
+        seen = f"at most {text.number(history.peak)} {held} at a scrape"
+        if not limit:
+            unseen = f"{seen}, and its metrics show no limit (give --capacity if it has one)"
+            return (
+                ("ok", f"nothing was lost; {unseen}") if self.counts_losses else ("unknown", unseen)
+            )
+        if history.peak >= limit:
+            uncounted = "" if self.counts_losses else ", and it does not count what it refuses"
+            return "full", f"it reached its limit of {text.number(limit)}{uncounted}"
+        seen += f", of a limit of {text.number(limit)}"
+        needed = max(history.peak, self._rebuilt_peak())
+        if needed > history.peak:
+            seen += f"; between scrapes it may have reached {text.number(min(needed, limit))}"
+        if needed >= _NEAR * limit:
+            return "near", seen
+        if limit >= max(_FAR_TOO_LARGE * needed, _WORTH_SHRINKING):
+            return "oversized", seen
+        return ("ok", f"nothing was lost; {seen}") if self.counts_losses else ("unknown", seen)
+
+    def suggestion(self, state: str) -> tuple[float, str] | None:
+        """Where there is no target: a capacity that all but ends the losses, and its effect."""
+        estimate = self.estimate
+        wanted = estimate.advice.verdict == "no_target" and state in ("dropping", "dropped", "full")
+        if not wanted or words.trust(estimate) == "failed":
+            return None
+        current = ladder.current_capacity(estimate) or 0
+        found = {each.target: each for each in ladder.smallest_capacities(estimate)}
+        choices = [(found[aim].sure, f"at most {aim:.1%}") for aim in _AIMS]
+        choices += [(found[aim].likely, f"about {aim:.1%}, though not surely") for aim in _AIMS]
+        for capacity, loss in choices:
+            if capacity is not None and capacity > current:
+                wait = estimate.curve["p99_wait"][estimate.curve["capacity"] == capacity][0]
+                cost = f", with a p99 wait of {text.seconds(wait)}" if np.isfinite(wait) else ""
+                return capacity, f"would have lost {loss.replace('.0%', '%')}{cost}"
+        return None
+
+    def _losses(self) -> tuple[str, str] | None:
+        history = self.history
+        lost = history.columns["lost"] + history.columns[OTHER_LOSSES]
+        noun = "item" if self.system.in_items else "job"
+        if not lost.any():
+            # Where drops are not counted they may still follow from the other counters.
+            implied = 0 if self.counts_losses else self.estimate.observed.lost
+            return (
+                ("dropped", f"about {counted(implied, 'job')} never left it") if implied else None
+            )
+        ends = history.times + history.width
+        if recent := round(lost[ends > self.now - _RECENT].sum()):
+            return "dropping", f"{counted(recent, noun)} lost in the last hour"
+        last = dt.datetime.fromtimestamp(ends[lost > 0][-1] / 1000, dt.UTC)
+        when = f"{last:%Y-%m-%d %H:%M} UTC"
+        return "dropped", f"{counted(round(lost.sum()), noun)} lost, the last at about {when}"
+
+    def _rebuilt_peak(self) -> float:
+        """The largest limit, on the gauge, that the curve shows a loss at."""
+        curve = self.estimate.curve
+        losing = (curve["loss"] > 0) & ~curve["extrapolated"] & (curve["method"] != "relation")
+        if words.trust(self.estimate) == "failed" or self.estimate.what_if or not losing.any():
+            return 0.0
+        return self.on_gauge(curve["capacity"][losing][-1]) or 0.0

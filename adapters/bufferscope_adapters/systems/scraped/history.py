@@ -1,0 +1,69 @@
+"""A queue's depth and losses over time, in a bounded number of bins."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bufferscope.numerics.arrays import Columns, Floats, Ints
+from bufferscope_adapters.systems.scraped.rows import Rows
+from bufferscope_adapters.systems.scraped.system import OTHER_LOSSES
+
+_MOST_BINS = 400
+#: How each column is combined over time and over replicas. Depths are never added up.
+_COMBINED: dict[str, np.ufunc] = {
+    "depth": np.fmax,
+    "lost": np.add,
+    "moved": np.add,
+    OTHER_LOSSES: np.add,
+}
+
+
+@dataclass
+class History:
+    #: Milliseconds a bin, which doubles as needed; and each bin's start, in those since 1970.
+    width: int = 1000
+    bins: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    #: The highest depth; the jobs lost, in the queue and otherwise; and the rise of all counters.
+    columns: Columns = field(default_factory=lambda: {name: np.zeros(0) for name in _COMBINED})
+
+    @staticmethod
+    def of_all(histories: Sequence["History"]) -> "History":
+        whole = History(max(each.width for each in histories))
+        whole._add(
+            np.concatenate([each.times for each in histories]),
+            {name: np.concatenate([h.columns[name] for h in histories]) for name in _COMBINED},
+        )
+        return whole
+
+    @property
+    def times(self) -> Ints:
+        return self.bins * self.width
+
+    @property
+    def peak(self) -> float:
+        return float(self.columns["depth"].max(initial=0))
+
+    def total(self, name: str) -> float:
+        return float(self.columns[name].sum())
+
+    def learn(self, rows: Rows, gauge: str, window: float | None) -> None:
+        def rise(*names: str) -> Floats:
+            rises = (np.nan_to_num(rows.rises[name]) for name in names if name in rows.rises)
+            return sum(rises, np.zeros(len(rows.times)))
+
+        new = {"depth": rows.columns[gauge], "lost": rise("dropped", "timed_out")}
+        new |= {"moved": rise(*rows.rises), OTHER_LOSSES: rise(OTHER_LOSSES)}
+        self._add(rows.times, new, rows.times[-1] - 1000 * window if window else -np.inf)
+
+    def _add(self, times: Ints, new: Columns, oldest: float = -np.inf) -> None:
+        times = np.append(self.times, times)
+        kept = np.flatnonzero(times + self.width > oldest)
+        kept = kept[np.argsort(times[kept], kind="stable")]
+        while times[kept[-1]] // self.width - times[kept[0]] // self.width >= _MOST_BINS:
+            self.width *= 2
+        self.bins, starts = np.unique(times[kept] // self.width, return_index=True)
+        self.columns = {
+            name: combine.reduceat(np.append(self.columns[name], new[name])[kept], starts)
+            for name, combine in _COMBINED.items()
+        }

@@ -1,0 +1,150 @@
+"""Makes one replica's series into rows, one for each scrape, in the units that observers take."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bufferscope.core.settings import MAX_SERVERS
+from bufferscope.core.trace import LARGEST
+from bufferscope.numerics.arrays import Bools, Columns, Floats, Ints, no_floats
+from bufferscope_adapters.sources.metrics.store import Series, key_of
+from bufferscope_adapters.systems.scraped.bundles import Samples
+from bufferscope_adapters.systems.scraped.system import (
+    COUNTERS,
+    GAUGES,
+    ITEMS,
+    OTHER_LOSSES,
+    System,
+)
+
+#: Milliseconds by which the samples of one scrape may differ, where an exporter gives the times.
+_SAME_SCRAPE = 200
+#: A counter that falls by less than this share was rounded, or read twice over. It did not restart.
+_WOBBLE = 1 / 16
+#: Past this many counters, as with one for each connection, the longest silent are forgotten.
+_MOST_COUNTERS = 2000
+_CEILINGS = {"limit": 1e9, "servers": MAX_SERVERS}
+
+
+@dataclass(frozen=True)
+class Rows:
+    #: Milliseconds since 1970.
+    times: Ints
+    #: By field, for the observer.
+    columns: Columns
+    #: By counter, its rise at each row, in the system's own unit.
+    rises: Columns
+
+
+@dataclass
+class RowMaker:
+    """Each series restarts, appears and ends by itself, so sums are made of their rises."""
+
+    #: The time of the last row, and how many there have been.
+    last: int = -1
+    count: int = 0
+    #: The last value of each counter's series, and the running total of each field.
+    latest: dict[str, float] = field(default_factory=dict)
+    totals: dict[str, float] = field(default_factory=dict)
+    #: The fields that have had a sample.
+    seen: list[str] = field(default_factory=list)
+    limits: Floats = field(default_factory=no_floats)
+
+    def take(self, system: System, samples: Samples) -> Rows | None:
+        """The rows that are newer than the last, if there are any."""
+        gauge = samples[system.gauge][0][0]
+        times = gauge.times[(gauge.times > self.last) & _sound(gauge.values)]
+        if not len(times):
+            return None
+        for name, terms in samples.items():
+            if name not in self.seen and all(terms) | (name not in GAUGES and any(terms)):
+                self.seen.append(name)
+        gauges = {name: _summed(samples[name], times) for name in self.seen if name in GAUGES}
+        counters = [name for name in (*COUNTERS, OTHER_LOSSES) if name in self.seen]
+        rises = {name: self._rises(system, name, samples[name], times) for name in counters}
+        if counters and "dropped" in system.start_at_zero:
+            rises.setdefault("dropped", np.zeros(len(times)))
+        for name in gauges.keys() & _CEILINGS:
+            # Servers write "no limit" as 0 or as the largest integer.
+            gauges[name][(gauges[name] < 1) | (gauges[name] >= _CEILINGS[name])] = np.nan
+        if "limit" in gauges and len(samples["limit"]) > 1:
+            gauges["limit"] = self._steady(gauges["limit"])
+        self.last, self.count = int(times[-1]), self.count + len(times)
+        return Rows(times, gauges | self._totals(system, samples, times, rises), rises)
+
+    def _rises(self, system: System, name: str, terms: list[list[Series]], times: Ints) -> Floats:
+        from_zero, each = name in system.start_at_zero, []
+        for series in (series for term in terms for series in term):
+            values, key = _at(series, times), f"{name} {key_of(series.labels)}"
+            if not len(rows := np.flatnonzero(~np.isnan(values))):
+                continue
+            # One that is missing from the very first scrapes may only have been stored late.
+            is_new = from_zero and self.count + rows[0] > 1
+            before = self.latest.pop(key, 0.0 if is_new else values[rows[0]])
+            values[rows], self.latest[key] = _rises(values[rows], before)
+            each.append(values)
+        while len(self.latest) > _MOST_COUNTERS + len(each):
+            del self.latest[next(iter(self.latest))]
+        table = np.array(each).reshape(len(each), len(times))
+        combine = np.max if name in system.copies else np.sum
+        rises: Floats = combine(np.nan_to_num(table), axis=0, initial=0.0)
+        return rises if from_zero else np.where(np.isnan(table).all(axis=0), np.nan, rises)
+
+    def _totals(self, system: System, samples: Samples, times: Ints, rises: Columns) -> Columns:
+        columns = {}
+        for name in rises.keys() & COUNTERS:
+            rise = rises[name] / 1000 if name in system.in_milliseconds else rises[name]
+            if name in system.in_items:
+                if not set(ITEMS) <= set(self.seen):
+                    continue
+                items, jobs = (_summed(samples[each], times) for each in ITEMS)
+                rise = rise * jobs / np.where(items > 0, items, np.nan)
+            total = np.cumsum(np.append(self.totals.get(name, 0.0), np.nan_to_num(rise)))[1:]
+            self.totals[name] = float(total[-1])
+            columns[name] = np.where(np.isnan(rise), np.nan, np.minimum(total, LARGEST))
+        return dict(sorted(columns.items()))
+
+    def _steady(self, limits: Floats) -> Floats:
+        """A limit that is depth plus room is off when a job came between the two readings."""
+        run = np.concatenate([np.full(2 - len(self.limits), np.nan), self.limits, limits])
+        self.limits = run[-2:].copy()
+        return np.where((run[:-2] == limits) & (run[1:-1] == limits), limits, np.nan)
+
+
+def _sound(values: Floats) -> Bools:
+    return (values >= 0) & (values <= LARGEST)
+
+
+def _at(series: Series, times: Ints) -> Floats:
+    """The series' values in these scrapes; NaN where it has none."""
+    if np.array_equal(series.times, times):
+        return np.where(_sound(series.values), series.values, np.nan)
+    later = np.searchsorted(series.times, times).clip(max=len(series.times) - 1)
+    earlier = (later - 1).clip(min=0)
+    nearest = np.where(times - series.times[earlier] < series.times[later] - times, earlier, later)
+    values = series.values[nearest]
+    found = np.abs(series.times[nearest] - times) <= _SAME_SCRAPE
+    return np.where(found & _sound(values), values, np.nan)
+
+
+def _summed(terms: list[list[Series]], times: Ints) -> Floats:
+    """Known only where every metric has a sample in at least one of its series."""
+    total = np.zeros(len(times))
+    for term in terms:
+        table = np.array([_at(series, times) for series in term]).reshape(len(term), len(times))
+        total += np.where(np.isnan(table).all(axis=0), np.nan, np.nansum(table, axis=0))
+    return np.minimum(total, LARGEST)
+
+
+def _rises(values: Floats, before: float) -> tuple[Floats, float]:
+    """How much a counter rose at each sample, and the value to carry on from.
+
+    >>> _rises(np.array([1000.0, 999, 1002, 3, 5]), 990)
+    (array([10.,  0.,  2.,  3.,  2.]), 5.0)
+    """
+    levels = np.append(before, values)
+    restarts = np.flatnonzero(values < levels[:-1] * (1 - _WOBBLE)) + 1
+    highest = np.concatenate([np.maximum.accumulate(run) for run in np.split(levels, restarts)])
+    rises = np.diff(highest)
+    rises[restarts - 1] = levels[restarts]
+    return rises, float(highest[-1])

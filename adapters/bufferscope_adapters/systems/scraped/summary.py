@@ -1,0 +1,152 @@
+"""One queue's answer, from those of its replicas and what is known of its system."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bufferscope.advice.replicas import pooled
+from bufferscope.core.estimate import Advice, Estimate
+from bufferscope.core.finding import Finding
+from bufferscope.core.settings import Settings
+from bufferscope.core.wording import counted
+from bufferscope_adapters.outputs.scraped.figures import ReplicaFigures, Scraped
+from bufferscope_adapters.systems.scraped.discovery import Replica
+from bufferscope_adapters.systems.scraped.first_look import FirstLook
+from bufferscope_adapters.systems.scraped.history import History
+from bufferscope_adapters.systems.scraped.rows import RowMaker, Rows
+from bufferscope_adapters.systems.scraped.setting import setting_for
+from bufferscope_adapters.systems.scraped.system import ITEMS, OTHER_LOSSES, System
+
+#: The counters that say how many jobs there were.
+_FLOWS = ("offered", "started", "completed")
+
+
+@dataclass
+class Record:
+    """All that is kept of one replica, but for its observer."""
+
+    replica: Replica
+    rows: RowMaker = field(default_factory=RowMaker)
+    history: History = field(default_factory=History)
+    #: The last value of its limit's gauge.
+    limit: float | None = None
+
+    def note(self, rows: Rows, system: System, window: float | None) -> None:
+        self.history.learn(rows, system.gauge, window)
+        limits = rows.columns.get("limit", np.zeros(0))
+        if len(known := limits[~np.isnan(limits)]):
+            self.limit = float(known[-1])
+
+
+@dataclass(frozen=True)
+class Summary:
+    estimate: Estimate
+    scraped: Scraped
+    setting: str | None
+    #: How many scrapes it rests on, and the time of the last in seconds since 1970.
+    scrapes: int
+    last_time: float
+
+
+def summarise(
+    system: System,
+    replicas: Sequence[tuple[Record, Estimate]],
+    given: Settings,
+    settings: Settings,
+    now: int,
+) -> Summary:
+    """`given` is what the user said, and `settings` the same with the system's behaviour."""
+    records = [record for record, _ in replicas]
+    names = _distinct([record.replica.name for record in records])
+    estimates = dict(zip(names, (estimate for _, estimate in replicas), strict=True))
+    estimate = pooled(estimates, settings) if len(replicas) > 1 else replicas[0][1]
+    newest = max(records, key=lambda record: record.rows.last)
+    history = History.of_all([record.history for record in records])
+    seen = {name for record in records for name in record.rows.seen}
+    if "dropped" in system.start_at_zero and seen.intersection(_FLOWS):
+        seen.add("dropped")
+    findings = (*estimate.audit.findings, *_caveats(system, seen, history))
+    audit = replace(
+        estimate.audit,
+        findings=findings,
+        reasons=tuple(each.reason for each in findings),
+        inferred=(*_assumptions(system, newest.replica, given), *estimate.audit.inferred),
+    )
+    estimate = replace(estimate, audit=audit)
+    counts_losses = not seen.isdisjoint(("dropped", "timed_out"))
+    look = FirstLook(system, estimate, history, newest.limit, counts_losses, now)
+    state, reason = look.verdict()
+    labels, advice = newest.replica.shared, estimate.advice
+    capacity, effect = look.suggestion(state) or (advice.capacity, None)
+    suggested = None
+    if capacity is not None and effect:
+        typed = setting_for(system, labels, Advice("ok", capacity), estimate)
+        suggested = (typed or estimate.named(capacity), effect)
+    figures = [
+        ReplicaFigures(name, each.observed.jobs, each.observed.lost, record.history.peak)
+        for name, (record, each) in zip(names, replicas, strict=True)
+    ]
+    scraped = Scraped(
+        system.name,
+        labels,
+        state,
+        reason,
+        tuple(sorted(figures, key=_badness, reverse=True)),
+        system.gauge,
+        history.peak,
+        look.limit,
+        look.on_gauge(capacity),
+        suggested,
+        {"time": history.times / 1000} | {k: history.columns[k] for k in ("depth", "lost")},
+    )
+    scrapes = sum(record.rows.count for record in records)
+    advised = setting_for(system, labels, advice, estimate)
+    return Summary(estimate, scraped, advised, scrapes, newest.rows.last / 1000)
+
+
+def _distinct(names: Sequence[str]) -> list[str]:
+    """A pod that came back at another address is a second replica of the same name."""
+    counts: Counter[str] = Counter()
+    result = []
+    for name in names:
+        counts[name] += 1
+        result.append(name if counts[name] == 1 else f"{name} ({counts[name]})")
+    return result
+
+
+def _badness(replica: ReplicaFigures) -> tuple[float, float]:
+    return (replica.lost or 0) / (replica.jobs or 1), replica.peak
+
+
+def _assumptions(system: System, replica: Replica, given: Settings) -> Iterator[str]:
+    for name, value in replica.assumed(given).items():
+        spelled = ",".join(map(str, value)) if isinstance(value, tuple) else value
+        yield f"--{name.replace('_', '-')} {spelled}, the default of {system.title}"
+
+
+def _caveats(system: System, seen: set[str], history: History) -> Iterator[Finding]:
+    for note in system.notes:
+        yield Finding("system_note", note)
+    if system.if_lost and history.total("lost"):
+        yield Finding("mixed_losses", system.if_lost)
+    if others := round(history.total(OTHER_LOSSES)):
+        fate = system.other_losses or "were lost outside the queue"
+        yield Finding("other_losses", f"{counted(others, 'more job')} {fate}")
+    if seen.intersection(system.in_items) and not seen.issuperset(ITEMS):
+        yield Finding(
+            "unknown_unit",
+            "its counters count items and its depth counts batches of them, and there is no "
+            f"{system.metrics[ITEMS[0]][0][0].name} to convert by, so the counters are not used",
+        )
+    wanted = ("dropped", *_FLOWS) if seen.isdisjoint(_FLOWS) else ("dropped",)
+    missing = [
+        system.metrics[name][0][0].name
+        for name in system.metrics
+        if name not in seen and (name in wanted or system.name == "own")
+    ]
+    if missing and history.peak:
+        yield Finding(
+            "metric_missing", f"no series of {' or '.join(missing)} has this queue's labels"
+        )

@@ -1,4 +1,4 @@
-"""A progress bar for long files, on standard error."""
+"""Progress bars, on standard error."""
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -23,3 +23,18 @@ def progress_bar(paths: Sequence[str]) -> Iterator[Callable[[int], None] | None]
     with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task("", total=total)
         yield lambda done: bar.update(task, completed=done)
+
+
+@contextmanager
+def share_bar(title: str) -> Iterator[Callable[[float], None]]:
+    """Gives what to call with the share of the work that is done."""
+    if not sys.stderr.isatty():
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
+
+    columns = (title, BarColumn(), TaskProgressColumn(), TimeRemainingColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("", total=None)
+        yield lambda share: bar.update(task, total=1, completed=share)

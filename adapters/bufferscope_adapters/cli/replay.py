@@ -1,8 +1,9 @@
 """`bufferscope replay`"""
 
-from dataclasses import dataclass
+import contextlib
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -10,11 +11,17 @@ from bufferscope.core.errors import InputError
 from bufferscope_adapters.cli.backtest import Backtesting, run_backtest
 from bufferscope_adapters.cli.compiling import announce_compiling
 from bufferscope_adapters.cli.options import values
+from bufferscope_adapters.cli.options.metrics import DAY, Metrics, metrics_request
 from bufferscope_adapters.cli.options.option import Options, option
 from bufferscope_adapters.cli.options.printing import Printing, print_snapshot
 from bufferscope_adapters.cli.options.questions import SETTINGS_GROUPS, Intake, settings_by_queue
 from bufferscope_adapters.cli.options.reading import READING_GROUPS, read_options
-from bufferscope_adapters.cli.progress import progress_bar
+from bufferscope_adapters.cli.progress import progress_bar, share_bar
+from bufferscope_adapters.clock import Clock
+from bufferscope_adapters.sources.metrics.access import Access
+
+if TYPE_CHECKING:
+    from bufferscope_adapters.outputs.snapshot import Snapshot
 
 _MAX_WORKERS = 256
 
@@ -33,40 +40,96 @@ class Cluster:
             raise InputError(f"--workers may be at most {_MAX_WORKERS}; for more, use --scheduler")
 
 
-GROUPS = (*SETTINGS_GROUPS, *READING_GROUPS, Intake, Printing, Cluster, Backtesting)
+GROUPS = (*SETTINGS_GROUPS, *READING_GROUPS, Intake, Metrics, Printing, Cluster, Backtesting)
 
 
 def run(
     files: Annotated[
         list[str],
         typer.Argument(
-            metavar="FILE...", help="Files or globs that make one trace; - is standard input."
+            metavar="SOURCE...",
+            help="Files or globs that make one trace; - for standard input; "
+            "or a Prometheus, such as http://localhost:9090.",
         ),
     ],
     options: Options,
 ) -> None:
-    """Read a trace and print what every capacity would have done."""
-    cluster = options.get(Cluster)
+    """Read a trace, or metrics, and print what every capacity would have done."""
+    cluster, metrics = options.get(Cluster), options.get(Metrics)
+    access = metrics.access(files)
     if options.get(Backtesting).backtest:
         if cluster.scheduler or cluster.workers:
             raise InputError("--backtest runs in one process: leave out --scheduler and --workers")
+        if access:
+            raise InputError("--backtest needs a log of jobs, and not metrics")
         run_backtest(files, options)
         return
+    printing = options.get(Printing)
+    snapshot = _from_server(access, options) if access else _from_files(files, options)
+    print_snapshot(snapshot, printing)
+
+
+def _from_server(access: Access, options: Options) -> "Snapshot":
+    cluster, request, clock = options.get(Cluster), metrics_request(options), Clock()
+    span = options.get(Metrics).span(clock.now(), DAY)
+    from bufferscope_adapters.sources.metrics.client import Client
+    from bufferscope_adapters.sources.metrics.server import Exporter, identify
+    from bufferscope_adapters.systems.scraped.replay import replay_store
+
+    with contextlib.closing(Client(access, clock)) as client:
+        server = identify(client)
+        if isinstance(server, Exporter):
+            raise InputError(
+                f"{server.name} is an exporter, which keeps no history; give it to "
+                "`bufferscope watch`, or give the Prometheus that scrapes it"
+            )
+        announce_compiling()
+        with share_bar("Sizing") as progress:
+            if not (cluster.scheduler or cluster.workers):
+                return replay_store(server, request, span, progress)
+            from bufferscope_adapters.cluster.metrics import replay_store_on
+            from bufferscope_adapters.cluster.replay import connect
+
+            with connect(cluster.scheduler, cluster.workers) as dask:
+                return replay_store_on(dask, access, server, request, span, progress)
+
+
+def _from_files(files: list[str], options: Options) -> "Snapshot":
     settings_for, intake = settings_by_queue(options), options.get(Intake)
-    printing, reading = options.get(Printing), read_options(options)
+    cluster, reading = options.get(Cluster), read_options(options)
+    from bufferscope_adapters.sources.files import expand
+
+    paths = expand(files)
+    if options.get(Metrics).are_in(paths, reading):
+        return _from_saved_metrics(paths, options)
     from bufferscope_adapters.pipeline.file_replay import replay_files
     from bufferscope_adapters.pipeline.queues import Queues
-    from bufferscope_adapters.sources.files import expand
     from bufferscope_adapters.systems.settings import proxy_setting
 
     announce_compiling()
-    paths, make_queues = expand(files), partial(Queues, settings_for, proxy_setting, **vars(intake))
+    make_queues = partial(Queues, settings_for, proxy_setting, **vars(intake))
     with progress_bar(paths) as progress:
-        if cluster.scheduler or cluster.workers:
-            from bufferscope_adapters.cluster.replay import connect, replay_on
+        if not (cluster.scheduler or cluster.workers):
+            return replay_files(paths, reading, make_queues, progress).snapshot()
+        from bufferscope_adapters.cluster.replay import connect, replay_on
 
-            with connect(cluster.scheduler, cluster.workers) as client:
-                snapshot = replay_on(client, paths, reading, make_queues, progress)
-        else:
-            snapshot = replay_files(paths, reading, make_queues, progress).snapshot()
-    print_snapshot(snapshot, printing)
+        with connect(cluster.scheduler, cluster.workers) as client:
+            return replay_on(client, paths, reading, make_queues, progress)
+
+
+def _from_saved_metrics(paths: list[str], options: Options) -> "Snapshot":
+    cluster, request = options.get(Cluster), metrics_request(options)
+    if cluster.scheduler or cluster.workers:
+        raise InputError(
+            "saved metrics are read in one process: leave out --scheduler and --workers"
+        )
+    span = options.get(Metrics).span(Clock().now(), None)
+    from bufferscope_adapters.sources.metrics.saved import read_saved
+    from bufferscope_adapters.systems.scraped.replay import replay_store
+    from bufferscope_adapters.systems.scraped.system import metric_names
+
+    announce_compiling()
+    with share_bar("Sizing") as progress:
+        store = read_saved(paths, read_options(options), metric_names(request.search.systems))
+        until = max(min(span.until, store.newest or span.until), span.after + 1)
+        return replay_store(store, request, replace(span, until=until), progress)

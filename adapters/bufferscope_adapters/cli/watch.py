@@ -10,23 +10,35 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from bufferscope.core.errors import InputError
+from bufferscope.core.settings import Settings
 from bufferscope_adapters.addresses import LOOPBACK, address
 from bufferscope_adapters.cli.compiling import announce_compiling
 from bufferscope_adapters.cli.options import values
 from bufferscope_adapters.cli.options.control import Control, make_controller
+from bufferscope_adapters.cli.options.metrics import DAY, Metrics, metrics_request
 from bufferscope_adapters.cli.options.option import Options, option
 from bufferscope_adapters.cli.options.questions import SETTINGS_GROUPS, Intake, settings_by_queue
 from bufferscope_adapters.cli.options.reading import READING_GROUPS, read_options
 from bufferscope_adapters.clock import Clock
 from bufferscope_adapters.live.sharding import Shard
+from bufferscope_adapters.sources.metrics.access import Access
 
 if TYPE_CHECKING:
-    from bufferscope_adapters.live.saving import Saver
+    from bufferscope_adapters.control.controller import Controller
+    from bufferscope_adapters.live.metric_watcher import MetricWatcher
+    from bufferscope_adapters.live.saving import Saver, State
     from bufferscope_adapters.live.watcher import Watcher
 
 DEFAULT_WINDOW = 3600.0
 
 log = logging.getLogger("bufferscope")
+
+
+def _every(text: str) -> float:
+    if not 0.1 <= values.duration(text) <= DAY:
+        raise ValueError(f"{text!r} is not from 100ms to 1d")
+    return values.duration(text)
 
 
 @dataclass(frozen=True)
@@ -54,12 +66,17 @@ class Watching:
         values.at_least_one,
         default=500_000,
     )
+    every: float | None = option(
+        "How often to ask for metrics. Default 15s for a Prometheus and 1s for an exporter.",
+        "DURATION",
+        _every,
+    )
     shard: Shard = option(  # noqa: RUF009
         "Estimate only part I of N of the queues.", "I/N", Shard.parse, default=Shard()
     )
 
 
-GROUPS = (Watching, *SETTINGS_GROUPS, *READING_GROUPS, Intake, Control)
+GROUPS = (Watching, *SETTINGS_GROUPS, *READING_GROUPS, Intake, Metrics, Control)
 
 
 def run(
@@ -67,7 +84,8 @@ def run(
         list[str],
         typer.Argument(
             metavar="SOURCE...",
-            help="Files to follow; - for standard input; udp://:PORT or tcp://:PORT for syslog.",
+            help="Files to follow; - for standard input; udp://:PORT or tcp://:PORT for syslog; "
+            "or the http address of a Prometheus or an exporter.",
         ),
     ],
     options: Options,
@@ -99,14 +117,43 @@ def run(
 @contextlib.contextmanager
 def assembled(
     arguments: list[str], options: Options, clock: Clock
-) -> Iterator[tuple["Watcher", "Saver | None"]]:
+) -> Iterator[tuple["Watcher | MetricWatcher", "Saver | None"]]:
     """A watcher with its sources open, which has carried on from any checkpoint."""
     settings_for = settings_by_queue(options, window=DEFAULT_WINDOW)
-    given, intake, reading = options.get(Watching), options.get(Intake), read_options(options)
+    state, access = options.get(Watching).state, options.get(Metrics).access(arguments)
     controller = make_controller(options)
     from bufferscope_adapters.live.checkpoint import StateFolder
-    from bufferscope_adapters.live.feed import Feed
     from bufferscope_adapters.live.saving import Saver
+
+    with contextlib.ExitStack() as stack:
+        folder = state and stack.enter_context(contextlib.closing(StateFolder(state)))
+        watcher, saved = stack.enter_context(
+            _on_metrics(access, options, settings_for, controller, clock)
+            if access
+            else _on_logs(arguments, options, settings_for, controller, clock)
+        )
+        saver = Saver(folder, saved, controller, clock) if folder else None
+        if saver is not None:
+            saver.restore()
+        yield watcher, saver
+
+
+@contextlib.contextmanager
+def _on_logs(
+    arguments: list[str],
+    options: Options,
+    settings_for: Callable[[str], Settings],
+    controller: "Controller | None",
+    clock: Clock,
+) -> Iterator[tuple["Watcher | MetricWatcher", "State"]]:
+    given, intake, reading = options.get(Watching), options.get(Intake), read_options(options)
+    if options.get(Metrics).are_in(arguments, reading):
+        raise InputError(
+            "watch takes metrics from the address of a Prometheus or an exporter; "
+            "give a file of them to `bufferscope replay`"
+        )
+    from bufferscope_adapters.live.feed import Feed
+    from bufferscope_adapters.live.log_state import LogState
     from bufferscope_adapters.live.watcher import Watcher
     from bufferscope_adapters.pipeline.queues import Queues
     from bufferscope_adapters.sources.opening import open_sources
@@ -122,15 +169,36 @@ def assembled(
         shard=given.shard,
     )
     with contextlib.ExitStack() as stack:
-        folder = given.state and stack.enter_context(contextlib.closing(StateFolder(given.state)))
         sources = open_sources(arguments, reading, clock, from_end=given.from_end)
         for source in sources:
             stack.callback(source.close)
         watcher = Watcher(sources, feed, clock, speed=given.speed, controller=controller)
-        saver = Saver(folder, watcher, reading, clock) if folder else None
-        if saver is not None:
-            saver.restore()
-        yield watcher, saver
+        yield watcher, LogState(watcher, reading, clock)
+
+
+@contextlib.contextmanager
+def _on_metrics(
+    access: Access,
+    options: Options,
+    settings_for: Callable[[str], Settings],
+    controller: "Controller | None",
+    clock: Clock,
+) -> Iterator[tuple["Watcher | MetricWatcher", "State"]]:
+    given, metrics = options.get(Watching), options.get(Metrics)
+    if given.speed or metrics.until:
+        raise InputError("watch follows metrics as they come: leave out --speed and --until")
+    request = metrics_request(options, DEFAULT_WINDOW)
+    window = max(settings_for(queue).window or DAY for queue in ("", *options.queues))
+    start = metrics.span(clock.now(), 0.001 if given.from_end else window).after
+    from bufferscope_adapters.live.metric_watcher import MetricWatcher
+    from bufferscope_adapters.live.polling import Poller, Polling
+    from bufferscope_adapters.sources.metrics.client import Client
+
+    with contextlib.closing(Client(access, clock)) as client:
+        poller = Poller(client, request, clock, start=start, every=given.every, shard=given.shard)
+        with contextlib.closing(Polling(poller, clock)) as polling:
+            watcher = MetricWatcher(poller, polling.take, clock, controller)
+            yield watcher, watcher
 
 
 @contextlib.contextmanager

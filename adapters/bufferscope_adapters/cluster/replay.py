@@ -16,6 +16,7 @@ from typing import Any
 import bufferscope
 from bufferscope.core.errors import InputError
 from bufferscope.core.estimate import Estimate
+from bufferscope_adapters.cluster.tasks import check_version, failures_explained, warnings_kept
 from bufferscope_adapters.formats.options import ReadOptions
 from bufferscope_adapters.outputs.snapshot import Snapshot
 from bufferscope_adapters.pipeline.external_sort import Run, merged, size_of, sort_file
@@ -79,7 +80,7 @@ def replay_on(
     for path in paths:
         if path == "-" or not Path(path).is_file():
             raise InputError(f"{path}: workers read only files; save the input, or use one process")
-    with _failures_explained():
+    with failures_explained():
         files, whole = _read(client, paths, options, progress)
         if believed := whole.extremes.believed():
             options = dataclasses.replace(options, believed=believed)
@@ -157,48 +158,13 @@ def _bundles(queues: dict[str, QueueFacts], most: int) -> list[dict[str, QueueFa
     return bundles
 
 
-@contextmanager
-def _failures_explained() -> Iterator[None]:
-    from concurrent.futures import CancelledError
-
-    from distributed import KilledWorker
-
-    try:
-        yield
-    except KilledWorker:
-        raise InputError(
-            "one task killed several workers in a row: each must have bufferscope installed, "
-            "and memory for the records of the largest file and of the largest queue"
-        ) from None
-    except ImportError as error:
-        raise InputError(f"a worker lacks a package ({error}); install bufferscope there") from None
-    except (CancelledError, ConnectionError) as error:
-        raise InputError(f"the scheduler went away ({error}); run the replay again") from None
-
-
-class _Warnings(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.said: list[str] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.said.append(record.getMessage())
-
-
 def _parse(path: str, options: ReadOptions, version: str) -> _Parsed:
-    if version != bufferscope.__version__:
-        raise InputError(
-            f"a worker has bufferscope {bufferscope.__version__} and this machine {version}; "
-            "install the same on all"
-        )
+    check_version(version)
     if not Path(path).is_file():
         raise InputError(f"a worker cannot see {path}; put the files where all machines have them")
-    log.addHandler(warnings := _Warnings())
-    try:
+    with warnings_kept() as warnings:
         survey, runs = sort_file(path, options, None)
-    finally:
-        log.removeHandler(warnings)
-    return _Parsed(runs, survey, tuple(warnings.said))
+    return _Parsed(runs, survey, tuple(warnings))
 
 
 def _survey(file: _Parsed) -> tuple[Survey | None, tuple[str, ...]]:

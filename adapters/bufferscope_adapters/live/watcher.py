@@ -3,11 +3,11 @@
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from bufferscope.core.errors import InputError
 from bufferscope_adapters.clock import Clock
+from bufferscope_adapters.live.deciding import Decider
 from bufferscope_adapters.live.feed import Feed
 from bufferscope_adapters.live.pacing import Pace, Paced
 from bufferscope_adapters.live.publisher import Publisher
@@ -47,7 +47,7 @@ class Watcher:
         self.controller = controller
         self._clock = clock
         self._heard = self._began = clock.monotonic()
-        self._decided: tuple[Snapshot, Snapshot] | None = None
+        self._decider = Decider(controller, clock)
         self._said_ended = False
         #: `None` while catching up after a restart.
         self.snapshot: Snapshot | None = Snapshot()
@@ -69,7 +69,7 @@ class Watcher:
             self.publisher.refresh_all()
         else:
             return 0.0
-        self.snapshot = self._with_decisions(self.publisher.snapshot)
+        self.snapshot = self._decider.decided(self.publisher.snapshot, caught_up=not self.behind)
         if self.behind or (quiet and self.feed.changed):
             return 0.0
         # A read costs most for each queue that it touches, so with many queues fewer are better.
@@ -118,13 +118,3 @@ class Watcher:
                 raise InputError(f"{names} ended with no records; give a source that has some")
             log.info("the input has ended; serving its estimates until stopped")
             self._said_ended = True
-
-    def _with_decisions(self, snapshot: Snapshot) -> Snapshot:
-        """The same object while nothing changes, since pages are rendered once for each."""
-        if self.controller is None:
-            return snapshot
-        decisions = self.controller.step(snapshot, self._clock.now(), caught_up=not self.behind)
-        last = self._decided
-        if last is None or last[0] is not snapshot or last[1].decisions != decisions:
-            last = self._decided = (snapshot, replace(snapshot, decisions=dict(decisions)))
-        return last[1]

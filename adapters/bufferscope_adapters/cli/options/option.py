@@ -135,7 +135,8 @@ def _parameter(name: str, spec: _Spec) -> inspect.Parameter:
 
 def _parsed(source: str, given: Any, spec: _Spec) -> Any:
     if isinstance(given, dict):
-        given = [f"{key}={value}" for key, value in given.items()]
+        lists = {key: each if isinstance(each, list) else [each] for key, each in given.items()}
+        given = [f"{key}={value}" for key, listed in lists.items() for value in listed]
     texts = [str(value) for value in given] if isinstance(given, list) else [str(given)]
     try:
         return tuple(map(spec.parse, texts)) if spec.repeatable else spec.parse(",".join(texts))

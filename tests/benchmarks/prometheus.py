@@ -1,0 +1,94 @@
+"""The cost of `replay` on a real Prometheus that holds a day of many Envoy queues.
+
+python -m tests.benchmarks.prometheus [QUEUES [DAYS]]
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from tests.end_to_end.metric_servers import backfill, prometheus
+from tests.programs import BUFFERSCOPE
+
+SCRAPE, DAY = 15, 86400
+#: Through a small Python, since a child starts with the peak memory of the process that forked it.
+_MEASURED = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+    "used = resource.getrusage(resource.RUSAGE_CHILDREN); "
+    "print(used.ru_utime + used.ru_stime, used.ru_maxrss / 1024)"
+)
+
+
+def scrapes(queues, seconds, seed=0):
+    """By metric, a row a scrape and a column a queue. Bursts reach 10 to 1,000 jobs a second."""
+    random = np.random.default_rng(seed)
+    fastest = np.geomspace(10, 1000, queues)
+    speed = fastest / random.uniform(1.1, 1.6, queues)
+    servers, places = np.ceil(speed / 10), np.ceil(speed * random.uniform(2, 30, queues))
+    depth, done, dropped, stay = np.zeros((4, queues))
+    bursting, rows = np.zeros(queues, bool), []
+    for second in range(seconds):
+        if second % SCRAPE == 0:
+            busy = np.minimum(depth, servers)
+            rows.append(np.array([depth - busy, busy, done + busy, dropped, 1000 * stay, done]))
+        bursting ^= random.random(queues) < np.where(bursting, 1 / 60, 1 / 600)
+        rate = np.where(bursting, fastest, speed / 2)
+        offered = depth + random.poisson(rate)
+        staying = np.minimum(random.poisson(rate * servers / speed), offered)
+        left = np.maximum(offered - random.poisson(speed), staying)
+        depth = np.minimum(left, servers + places)
+        done, dropped, stay = done + offered - left, dropped + left - depth, stay + depth
+    names = ("pending_active", "active", "total", "pending_overflow", "time_sum", "time_count")
+    return dict(zip(names, np.moveaxis(np.array(rows), 1, 0), strict=True))
+
+
+def load(folder, queues, days):
+    """Gives the start and the end of what it loaded. promtool is given a file for each block."""
+    block = 7200
+    end = int(time.time()) // block * block - 2 * block
+    start, metrics = end - days * DAY, scrapes(queues, days * DAY)
+    for first in range(start, end, block):
+        times, row = range(first, first + block, SCRAPE), (first - start) // SCRAPE
+        with (folder / "block.om").open("w") as file:
+            for name, table in metrics.items():
+                for queue, values in enumerate(table[row : row + len(times)].T.tolist()):
+                    series = f'envoy_cluster_upstream_rq_{name}{{envoy_cluster_name="q{queue}"}}'
+                    file.writelines(
+                        f"{series} {v} {t}\n" for v, t in zip(values, times, strict=True)
+                    )
+            file.write("# EOF\n")
+        backfill(folder, folder / "block.om")
+    return start, end
+
+
+def cost(*arguments):
+    """Seconds on the clock, seconds of processor time, and MB of memory; and the queues."""
+    began = time.monotonic()
+    command = [sys.executable, "-S", "-c", _MEASURED, BUFFERSCOPE, "replay", *map(str, arguments)]
+    output, _, used = subprocess.check_output(command, text=True).rstrip().rpartition("\n")
+    return time.monotonic() - began, *map(float, used.split()), json.loads(output)["queues"]
+
+
+def main(queues=100, days=1):
+    with tempfile.TemporaryDirectory() as name:
+        start, end = load(Path(name), queues, days)
+        with prometheus(Path(name)) as url:
+            asked = (url, "--since", start, "--until", end, "--output", "json")
+            cost(*asked, "--match", 'envoy_cluster_name=~"q.?0"')
+            clock, processor, memory, found = cost(*asked)
+            assert len(found) == queues
+            print(f"{queues:,} queues, {days} d: {processor:.1f} s of processor time, ", end="")
+            print(f"{memory:.0f} MB, {clock:.1f} s on the clock (a day of 100: at most 60 s, 1 GB)")
+            for workers in (1, 2):
+                clock, _, _, spread = cost(*asked, "--workers", workers)
+                assert spread == found
+                print(f"With --workers {workers}: {clock:.1f} s on the clock")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

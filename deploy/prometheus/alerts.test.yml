@@ -209,3 +209,20 @@ tests:
       - expr: round(queue_capacity:bufferscope_shadow_lost_per_job:ratio_rate5m * 1000)
         eval_time: 10m
         exp_samples: [{labels: '{queue="api",policy="count",capacity="20"}', value: 125}]
+
+  - name: the watched Prometheus does not answer
+    interval: 1m
+    input_series:
+      - {series: 'bufferscope_source_stale{instance="a:9917"}', values: 0x4 1x20}
+      - {series: 'bufferscope_source_stale{instance="blip:9917"}', values: 0x10 1x2 0x10}
+    alert_rule_test:
+      - {eval_time: 12m, alertname: BufferscopeSourceStale}
+      - eval_time: 16m
+        alertname: BufferscopeSourceStale
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: "a:9917"}
+            exp_annotations:
+              summary: bufferscope on a:9917 gets no answer from the metrics that it watches.
+              action: >-
+                The report at http://a:9917/ gives the cause, such as an expired token. Until it is
+                cured the estimates describe the past.

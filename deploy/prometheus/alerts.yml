@@ -76,7 +76,7 @@ groups:
           or
           label_replace(
             bufferscope_relation_holds == 0
-              and ignoring (policy, unit, kind, method) bufferscope_queue_info{method!="replay"},
+              and ignoring (policy, unit, kind, method) bufferscope_queue_info{method=~"relation|solver"},
             "cause", "the traffic does not suit the method", "", ""
           )
           or
@@ -113,6 +113,18 @@ groups:
           action: >-
             Check that the queue has traffic, that its log is still written, and that bufferscope on
             {{ $labels.instance }} may read it. Until then the estimates describe the past.
+
+      - alert: BufferscopeSourceStale
+        expr: bufferscope_source_stale == 1
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            bufferscope on {{ $labels.instance }} gets no answer from the metrics that it watches.
+          action: >-
+            The report at http://{{ $labels.instance }}/ gives the cause, such as an expired token.
+            Until it is cured the estimates describe the past.
 
       - alert: BufferscopeCheckpointFailing
         expr: bufferscope_checkpoint_ok == 0

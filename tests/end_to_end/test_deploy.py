@@ -11,10 +11,12 @@ import tomllib
 import urllib.parse
 from pathlib import Path
 
+import certifi
 import pandas as pd
 import pytest
 import yaml
 
+from tests.adapters.sources.metrics.stand_in import stand_in
 from tests.end_to_end.watching import watching
 from tests.monitor.plain import poisson
 from tests.programs import BUFFERSCOPE, program
@@ -102,9 +104,26 @@ def test_the_commands_of_the_compose_file_run(tmp_path):
 
 
 @pytest.mark.parametrize("version", ["1.29", "1.34"])
-def test_the_sidecar_is_valid_kubernetes(version):
-    path = DEPLOY / "kubernetes/sidecar.yaml"
-    assert run(tool("kubernetes-validate"), "--strict", "-k", version, path).count("passed") == 2
+def test_the_manifests_are_valid_kubernetes(version):
+    paths = sorted((DEPLOY / "kubernetes").iterdir())
+    assert run(tool("kubernetes-validate"), "--strict", "-k", version, *paths).count("passed") == 5
+
+
+def test_the_watcher_of_a_prometheus_runs_with_all_its_options(tmp_path):
+    config, deployment, _ = loaded("kubernetes/prometheus.yaml")
+    (container,) = deployment["spec"]["template"]["spec"]["containers"]
+    options = re.sub(r"^# (?=\w+ = )", "", config["data"]["bufferscope.toml"], flags=re.M)
+    (access,) = (each for each in container["volumeMounts"] if each["name"] == "access")
+    (tmp_path / "options.toml").write_text(options.replace(access["mountPath"], str(tmp_path)))
+    (tmp_path / "token").write_text("token")
+    shutil.copy(certifi.where(), tmp_path / "ca.crt")
+    with (
+        stand_in() as server,
+        watching(server.url, "--config", tmp_path / "options.toml") as running,
+    ):
+        running.until(lambda: running.value("source_answered_timestamp_seconds"))
+    assert container["args"][0] == "watch"
+    assert server.requests[-1][3]["X-Scope-OrgID"] == "shop"
 
 
 def test_the_sidecar_listens_where_its_haproxy_logs(tmp_path):

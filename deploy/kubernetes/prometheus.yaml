@@ -1,0 +1,79 @@
+# One bufferscope that sizes every queue in the cluster's Prometheus. It needs no access to the
+# Kubernetes API. Build the image from ../Dockerfile, and name it and your Prometheus below.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: bufferscope
+data:
+  bufferscope.toml: |
+    window = "6h"
+    max_loss = "0.1%"
+    # match = 'namespace="shop"'
+    # header = { X-Scope-OrgID = "shop" }
+    # From the Secret bufferscope-access, if you make one:
+    # token_file = "/var/run/secrets/bufferscope/token"
+    # ca_file = "/var/run/secrets/bufferscope/ca.crt"
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: bufferscope
+spec:
+  replicas: 1
+  selector:
+    matchLabels: {app: bufferscope}
+  template:
+    metadata:
+      labels: {app: bufferscope}
+      # For a Prometheus that finds its targets by these annotations.
+      annotations:
+        prometheus.io/scrape: "true"
+        prometheus.io/port: "9917"
+    spec:
+      automountServiceAccountToken: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 65532
+        runAsGroup: 65532
+        fsGroup: 65532
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        # It keeps no checkpoint, since after a restart it reads its window from Prometheus again.
+        - name: bufferscope
+          image: bufferscope:local
+          args: [watch, "http://prometheus-operated.monitoring.svc:9090"]
+          env:
+            - {name: BUFFERSCOPE_CONFIG, value: /etc/bufferscope/bufferscope.toml}
+          ports:
+            - {name: metrics, containerPort: 9917}
+          # This passes while Prometheus is down, which a restart would not cure.
+          livenessProbe:
+            httpGet: {path: /healthz, port: metrics}
+            initialDelaySeconds: 60
+            periodSeconds: 30
+            timeoutSeconds: 10
+          resources:
+            requests: {cpu: 500m, memory: 512Mi}
+            limits: {memory: 2Gi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: config, mountPath: /etc/bufferscope, readOnly: true}
+            - {name: access, mountPath: /var/run/secrets/bufferscope, readOnly: true}
+            - {name: cache, mountPath: /var/cache/bufferscope}
+      volumes:
+        - {name: config, configMap: {name: bufferscope}}
+        - {name: access, secret: {secretName: bufferscope-access, optional: true}}
+        - {name: cache, emptyDir: {}}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: bufferscope
+  labels: {app: bufferscope}
+spec:
+  selector: {app: bufferscope}
+  ports:
+    - {name: metrics, port: 9917, targetPort: metrics}

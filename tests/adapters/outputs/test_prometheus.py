@@ -13,6 +13,7 @@ from bufferscope.core.estimate import Advice
 from bufferscope.core.finding import LARGER, LOSS, Finding
 from bufferscope_adapters.outputs.metrics import METRICS
 from bufferscope_adapters.outputs.prometheus import metric_families, render_metrics
+from bufferscope_adapters.outputs.scraped.figures import MetricSource, ReplicaFigures, Scraped
 from bufferscope_adapters.outputs.snapshot import Decision, Snapshot
 from tests.adapters.outputs.examples import (
     HOSTILE_NAMES,
@@ -46,6 +47,8 @@ def everything(names=("api",)):
     estimate = with_columns(halving(advice=Advice("ok", 11.0, "", servers=5)), **columns)
     estimate = gated(estimate, (Finding("speed_may_vary", "why", (LOSS,), (LARGER,), 1.5),))
     decision = Decision("apply", "advice", "why", 9, 11, {"apply": {"advice": 2}})
+    replicas = (ReplicaFigures("pod", 100, 5, 8),)
+    scraped = Scraped("envoy", {}, "dropping", "why", replicas, "waiting", 8)
     return snapshot_of(
         observing(estimate, idle=0.2, busy_period_mean=1.0),
         names,
@@ -55,6 +58,8 @@ def everything(names=("api",)):
         budget=dict.fromkeys(names, 7),
         decisions=dict.fromkeys(names, decision),
         received=dict.fromkeys(names, 1.8e9),
+        scraped=dict.fromkeys(names, scraped),
+        source=MetricSource("http://prometheus", answered=1.8e9),
     )
 
 

@@ -59,12 +59,17 @@ def _ingredients(code: CodeType, names: dict[str, Any], seen: set[CodeType]) -> 
     seen.add(code)
     yield code.co_code, code.co_names
     for value in (*code.co_consts, *map(names.get, code.co_names)):
-        called = getattr(value, "__wrapped__", value)
-        inner = getattr(called, "__code__", value)
-        if isinstance(inner, CodeType) and inner not in seen:
-            yield from _ingredients(inner, getattr(called, "__globals__", names), seen)
-        elif isinstance(value, int | float | str | bytes | tuple | np.generic | np.ndarray):
-            yield value.tobytes() if isinstance(value, np.ndarray) else value
+        # A loop that is written for LLVM is written by the methods of classes.
+        parts = [value]
+        if isinstance(value, type) and value.__module__.startswith("bufferscope"):
+            parts = [*filter(callable, vars(value).values()), getattr(value, "_fields", None)]
+        for part in parts:
+            called = getattr(part, "__wrapped__", part)
+            inner = getattr(called, "__code__", part)
+            if isinstance(inner, CodeType) and inner not in seen:
+                yield from _ingredients(inner, getattr(called, "__globals__", names), seen)
+            elif isinstance(part, int | float | str | bytes | tuple | np.generic | np.ndarray):
+                yield part.tobytes() if isinstance(part, np.ndarray) else part
 
 
 def compiled(loop: Loop, **options: bool) -> Loop:

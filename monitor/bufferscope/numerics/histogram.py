@@ -13,24 +13,24 @@ from numpy.typing import NDArray
 from bufferscope.numerics.arrays import Floats, Ints
 from bufferscope.numerics.compiled import compiled
 
-_DROPPED_BITS = 47
+DROPPED_BITS = 47
 BINS_PER_DOUBLING = 32
 
 
 @compiled
 def bin_of(value: float) -> int:
     """The bin of a value that is not negative."""
-    return np.float64(value).view(np.int64) >> _DROPPED_BITS  # type: ignore[return-value]
+    return np.float64(value).view(np.int64) >> DROPPED_BITS  # type: ignore[return-value]
 
 
 @compiled
 def edge_of(bin: int) -> float:
     """The smallest value in a bin."""
-    return np.int64(bin << _DROPPED_BITS).view(np.float64)
+    return np.int64(bin << DROPPED_BITS).view(np.float64)
 
 
 def bins_of(values: Floats) -> Ints:
-    return np.ascontiguousarray(values).view(np.int64) >> _DROPPED_BITS
+    return np.ascontiguousarray(values).view(np.int64) >> DROPPED_BITS
 
 
 def bin_range(least: float, most: float) -> tuple[int, int]:
@@ -63,7 +63,7 @@ class Histogram:
 
     def middles(self) -> Floats:
         bins = self.first + np.arange(self.counts.shape[1], dtype=np.int64)
-        return ((bins << _DROPPED_BITS) | (1 << (_DROPPED_BITS - 1))).view(np.float64)
+        return ((bins << DROPPED_BITS) | (1 << (DROPPED_BITS - 1))).view(np.float64)
 
     def quantiles(self, share: float, totals: Floats) -> Floats:
         """For each k, the quantile of rows 0 to k together, which hold `totals[k]` values.

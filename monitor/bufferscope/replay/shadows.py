@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 from bufferscope.core.policy import POLICIES
 from bufferscope.numerics.arrays import Floats, Ints, no_floats, padded
 from bufferscope.numerics.tally import Tally, block_shift
+from bufferscope.numerics.threads import in_parts
 from bufferscope.path.queue import Queue, Walk, needs
 from bufferscope.path.waits import ON_TIME, Waits
 from bufferscope.replay.counts import group_ends, run_counts
-from bufferscope.replay.pools import LANES
 from bufferscope.replay.spells import Results, Spells, find_spells
+from bufferscope.replay.vector_registers import LANES
 from bufferscope.replay.workloads import run_workloads
 
 
@@ -74,20 +75,25 @@ class Shadows:
         results = Results(deadline, block_shift(len(arrival)), lost, sums, counts, shared.first_bin)
         if policy.counts_jobs:
             capacities = limits[:rows].astype(np.int64)
-            unbounded = np.concatenate([[0.0], before, np.empty(len(arrival))])
             kept = np.empty(capacities[:running].sum())
-            queues = (unbounded, 1 + len(before), self.held, self.running, kept)
-            pools = np.empty((self.servers + 1, LANES)) if self.servers > 1 else None
-            run_counts(spells, capacities, ends, pools, *queues, results)
+            states = (self.held, self.running, kept)
+            pooled = self.servers if self.servers > 1 else None
+
+            def run(part: int, parts: int) -> None:
+                unbounded = np.concatenate([[0.0], before, np.empty(len(arrival))])
+                given = (spells, capacities, ends, pooled, unbounded, 1 + len(before))
+                run_counts(*given, *states, results, part, parts)
+
+            in_parts(run, int(reach.sum()))
             sums[:, ON_TIME] -= lost.sum(axis=1)
             common = shared.sums
         else:
-            states = padded(self.held, rows * self.servers).reshape(rows, self.servers)
+            pools = padded(self.held, rows * self.servers).reshape(rows, self.servers)
             free = self._free(before)
             common = np.hstack([shared.sums, _busy_sums(arrival, walk, reach, free[-1])])
             rule = policy.limits_work, policy.cuts
-            run_workloads(spells, limits, rule, free, states, self.running, results)
-            kept = states[:running].ravel()
+            run_workloads(spells, limits, rule, free, pools, self.running, results)
+            kept = pools[:running].ravel()
         self.running, self.held = running, kept
 
         lost_steps = _steps(lost)
@@ -128,7 +134,8 @@ class Shadows:
         The rows are job-seconds of presence, seconds until empty, and the area under the work.
         """
         present = np.append(0.0, self.unbounded.departures)
-        left = (np.concatenate([self.held, present]) - self.unbounded.clock).clip(0)
+        left = np.concatenate([self.held, present])
+        np.maximum(np.subtract(left, self.unbounded.clock, out=left), 0, out=left)
         ends = np.cumsum(np.append(self._widths(limits), len(present)))
         starts = np.append(0, ends[:-1])
         figures = np.zeros((3, len(starts)))

@@ -5,7 +5,9 @@ import sys
 import pytest
 from numba.core import caching
 
-from bufferscope.numerics.compiled import compiled
+from bufferscope.numerics.compiled import _ingredients, compiled
+from bufferscope.replay.counts import run_counts
+from bufferscope.replay.vector_registers import Vector
 
 
 def test_a_full_disk_does_not_stop_a_loop_from_running(monkeypatch):
@@ -55,6 +57,16 @@ def test_an_edit_in_a_called_loop_or_its_constant_is_noticed(tmp_path):
     assert run_caller(tmp_path) == (11, 1)
     assert run_caller(tmp_path, sign="-") == (9, 0)
     assert run_caller(tmp_path, step=3) == (13, 0)
+
+
+def test_the_code_that_writes_a_loop_for_llvm_counts_as_part_of_it(monkeypatch):
+    def key():
+        return repr(list(_ingredients(run_counts.__code__, run_counts.py_func.__globals__, set())))
+
+    before = key()
+    assert " at 0x" not in before
+    monkeypatch.setattr(Vector, "at_most", Vector.at_least)
+    assert key() != before
 
 
 def flipped(data):

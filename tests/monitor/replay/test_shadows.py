@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bufferscope.numerics import threads
 from bufferscope.path.queue import Queue
 from bufferscope.replay import dam
 from bufferscope.streaming import stream
@@ -89,6 +90,25 @@ def test_workload_policies_equal_a_plain_loop(pairs, stretch, rule):
 )
 def test_long_traces_equal_a_plain_loop(trace, servers, policy):
     assert_equals_plain(trace, servers, policy, [servers + 2, servers + 25, 400])
+
+
+@given(st.integers(0, 10**6), st.sampled_from([1, 3]), st.sampled_from([1.0, 1.3, 4.0]))
+def test_neighbouring_capacities_in_overload_equal_a_plain_loop(seed, servers, load):
+    """From 8 waiting places, jobs go four at a time. These capacities lie on both sides of that."""
+    trace = {k: (v * 8).round() / 8 for k, v in poisson(300, load, seed, servers).items()}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(stream, "_CHUNK_SIZES", (61, 127))
+        assert_equals_plain(trace, servers, "count", [servers + 5 + more for more in range(10)])
+
+
+@pytest.mark.parametrize("servers", [1, 5])
+def test_threads_change_no_digit(monkeypatch, servers):
+    trace, results = poisson(40_000, 1.1, 12, servers), []
+    monkeypatch.setattr(threads, "_WORTH_A_THREAD", 1)
+    for count in (1, 3):
+        monkeypatch.setattr(threads.numba.config, "NUMBA_NUM_THREADS", count)
+        results.append(estimate(trace, servers=servers, deadline=9.0).to_dict())
+    assert results[0] == results[1]
 
 
 @pytest.mark.parametrize("servers", [1, 4])

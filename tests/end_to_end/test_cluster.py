@@ -10,7 +10,8 @@ import pytest
 
 from bufferscope import InputError
 from bufferscope.core.settings import Settings
-from bufferscope_adapters.cluster.replay import connect, replay_on
+from bufferscope_adapters.cluster.connection import connect
+from bufferscope_adapters.cluster.replay import replay_on
 from bufferscope_adapters.formats.options import ReadOptions
 from bufferscope_adapters.outputs.json import render_json
 from bufferscope_adapters.pipeline.file_replay import replay_files
@@ -87,7 +88,7 @@ def test_a_workers_error_is_the_users_error(tmp_path, client):
 
 
 def test_an_absent_scheduler_is_named(monkeypatch):
-    monkeypatch.setattr("bufferscope_adapters.cluster.replay._SECONDS_TO_CONNECT", 1)
+    monkeypatch.setattr("bufferscope_adapters.cluster.connection._SECONDS_TO_CONNECT", 1)
     address = f"tcp://127.0.0.1:{free_port()}"
     with pytest.raises(InputError, match=address), connect(address, None):
         pass

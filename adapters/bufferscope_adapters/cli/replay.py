@@ -18,6 +18,7 @@ from bufferscope_adapters.cli.options.questions import SETTINGS_GROUPS, Intake, 
 from bufferscope_adapters.cli.options.reading import READING_GROUPS, read_options
 from bufferscope_adapters.cli.progress import progress_bar, share_bar
 from bufferscope_adapters.clock import Clock
+from bufferscope_adapters.cluster.connection import connect, prepare_workers
 from bufferscope_adapters.sources.metrics.access import Access
 
 if TYPE_CHECKING:
@@ -65,6 +66,8 @@ def run(
         run_backtest(files, options)
         return
     printing = options.get(Printing)
+    if cluster.workers:
+        prepare_workers()
     snapshot = _from_server(access, options) if access else _from_files(files, options)
     print_snapshot(snapshot, printing)
 
@@ -88,7 +91,6 @@ def _from_server(access: Access, options: Options) -> "Snapshot":
             if not (cluster.scheduler or cluster.workers):
                 return replay_store(server, request, span, progress)
             from bufferscope_adapters.cluster.metrics import replay_store_on
-            from bufferscope_adapters.cluster.replay import connect
 
             with connect(cluster.scheduler, cluster.workers) as dask:
                 return replay_store_on(dask, access, server, request, span, progress)
@@ -111,7 +113,7 @@ def _from_files(files: list[str], options: Options) -> "Snapshot":
     with progress_bar(paths) as progress:
         if not (cluster.scheduler or cluster.workers):
             return replay_files(paths, reading, make_queues, progress).snapshot()
-        from bufferscope_adapters.cluster.replay import connect, replay_on
+        from bufferscope_adapters.cluster.replay import replay_on
 
         with connect(cluster.scheduler, cluster.workers) as client:
             return replay_on(client, paths, reading, make_queues, progress)

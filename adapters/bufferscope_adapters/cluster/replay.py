@@ -7,8 +7,7 @@ survey and each queue's estimate. A lost worker's tasks run again, from the file
 
 import dataclasses
 import logging
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,47 +25,8 @@ from bufferscope_adapters.pipeline.survey import QueueFacts, Survey, combine
 
 #: More bundles than threads, so that one slow bundle does not leave the others idle.
 _BUNDLES_A_THREAD = 2
-_SECONDS_TO_CONNECT = 10
-_SECONDS_FOR_A_WORKER = 60
 
 log = logging.getLogger("bufferscope")
-
-
-@contextmanager
-def connect(scheduler: str | None, workers: int | None) -> Iterator[Any]:
-    """A client of the scheduler, or else of that many new workers on loopback."""
-    try:
-        from distributed import Client, LocalCluster
-    except ImportError:
-        raise InputError(
-            "--scheduler and --workers need Dask: install bufferscope with its cluster extra, "
-            'as in pip install ".[cluster]"'
-        ) from None
-    logging.getLogger("distributed").setLevel(logging.ERROR)
-    with ExitStack() as stack:
-        target: Any = scheduler or stack.enter_context(
-            LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-                silence_logs=logging.ERROR,
-            )
-        )
-        try:
-            client = Client(target, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
-        except (OSError, ValueError, TypeError) as error:
-            raise InputError(
-                f"no Dask scheduler answers at {scheduler} ({error}); "
-                "give its address, such as tcp://HOST:8786"
-            ) from None
-        stack.enter_context(client)
-        try:
-            client.wait_for_workers(1, timeout=_SECONDS_FOR_A_WORKER)
-        except TimeoutError:
-            raise InputError(f"the scheduler at {scheduler} has no workers; start some") from None
-        yield client
 
 
 def replay_on(
@@ -88,14 +48,7 @@ def replay_on(
         queues = make_queues()
         queues.skip(whole.skipped)
         whole.check()
-        tasks = []
-        for bundle in _bundles(whole.queues, sum(client.nthreads().values()) * _BUNDLES_A_THREAD):
-            parts = [
-                client.submit(_pick, file, list(bundle), pure=False)
-                for survey, file in files
-                if not bundle.keys().isdisjoint(survey.queues)
-            ]
-            tasks.append(client.submit(_estimate, _Job(bundle, make_queues), *parts, pure=False))
+        tasks = _spread(client, files, whole, make_queues)
         estimates = {queue: each for part in client.gather(tasks) for queue, each in part.items()}
     queues.origins = {queue: facts.origin for queue, facts in whole.queues.items()}
     queues.records = sum(facts.records for facts in whole.queues.values())
@@ -144,6 +97,40 @@ def _read(
             progress(done)
     surveyed.sort(key=lambda pair: pair[0].rank)
     return surveyed, combine([survey for survey, _ in surveyed], options)
+
+
+def _spread(
+    client: Any, files: list[tuple[Survey, Any]], whole: Survey, make_queues: Callable[[], Queues]
+) -> list[Any]:
+    """The futures of all bundles' estimates.
+
+    Every bundle has records on every worker, so Dask by itself would heap them on the one that
+    has most. They are dealt out in turn, and a worker that is idle may still take another's.
+    """
+    threads = [worker for worker, count in client.nthreads().items() for _ in range(count)]
+    bundles = _bundles(whole.queues, len(threads) * _BUNDLES_A_THREAD)
+    # These go first, or a worker that had begun to estimate would keep the others waiting.
+    picked = [
+        client.map(
+            _pick,
+            [file for survey, file in files if not bundle.keys().isdisjoint(survey.queues)],
+            queues=list(bundle),
+            priority=1,
+            pure=False,
+        )
+        for bundle in bundles
+    ]
+    return [
+        client.submit(
+            _estimate,
+            _Job(bundle, make_queues),
+            *parts,
+            workers=threads[at % len(threads)] if threads else None,
+            allow_other_workers=bool(threads),
+            pure=False,
+        )
+        for at, (bundle, parts) in enumerate(zip(bundles, picked, strict=True))
+    ]
 
 
 def _bundles(queues: dict[str, QueueFacts], most: int) -> list[dict[str, QueueFacts]]:

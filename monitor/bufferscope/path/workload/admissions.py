@@ -8,13 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from bufferscope.numerics.arrays import Bools, Columns, Floats, Ints
-from bufferscope.numerics.histogram import Histogram, bins_of
-from bufferscope.numerics.tally import Tally, block_shift
+from bufferscope.numerics.compiled import compiled
+from bufferscope.numerics.histogram import Histogram, bin_of, bin_range
+from bufferscope.numerics.tally import Tally, block_shift, block_starts
 from bufferscope.path.jobs import ObservedJobs
 from bufferscope.path.queue import tie
 from bufferscope.path.workload.contrast import pace_sums
 from bufferscope.path.workload.falls import Falls
-from bufferscope.path.workload.scale import Scale
+from bufferscope.path.workload.scale import Scale, bin_at
 
 #: Begin the names of a path's entries. Under `wait`, a server whose speed is uneven has a second
 #: path: the work present, in seconds at its usual speed.
@@ -41,61 +42,40 @@ class Admissions:
 
     def balking(self, name: str, falls: Falls, found: Floats) -> Tally:
         """For a limit on the level that a job finds."""
-        jobs, taken = self.jobs, _among(self.jobs.admitted)
-        found, after = (found - self.slack).clip(0), (falls.after - self.slack).clip(0)
-        after = np.maximum(after, found)
-        level, rise = self.levels.place(found), falls.after - falls.found
-        rises = rise[_among(jobs.admitted & (rise > self.slack))]
-        rise_bins, service = self.levels.place(rises), jobs.service[taken]
-        wait = jobs.wait[taken]
-        columns = {
-            JOBS: None,
-            WAITED: wait,
-            SERVICE: service,
-            AREA: service * (wait + service / 2),
-            ON_TIME: self._on_time(taken),
-        }
+        jobs = self.jobs
+        entries, exits, blocks = self._room(ON_TIME + 1, JOBS + 1, 2)
+        by_level = np.zeros((len(self.levels.tops), 4))
+        path = (found, falls.found, falls.after, jobs.admitted, jobs.wait, jobs.service)
+        _add_balking(path, *self._terms, (entries, exits, blocks, by_level))
+        entered, exited = map(_trimmed, blocks)
+        count, (service, squares) = entered.sum(axis=0), by_level[: entered.shape[1], :2].T
         sums = {
-            "entries": self._by_capacity(found[taken], columns),
-            "exits": self._by_capacity(after[taken], {JOBS: None}),
-            "rises": np.array([np.bincount(rise_bins, w, 1) for w in (None, rises)], dtype=float),
-            "services": pace_sums(level[taken], np.ones(len(service)), service),
+            "entries": _trimmed(entries.T),
+            "exits": _trimmed(exits.T),
+            "rises": _trimmed(by_level[:, 2:].T),
+            # As `pace_sums` of jobs whose work is 1.
+            "services": np.array([count, count, service, count, service, squares]),
         }
-        blocks = {
-            "entered": self._by_block(level, taken),
-            "exited": self._by_block(self.levels.place(after), taken),
-        }
-        return Tally(_named(name, blocks), _named(name, sums))
+        return Tally(_named(name, {"entered": entered, "exited": exited}), _named(name, sums))
 
     def dam(self, falls: Falls, *, unsteady: bool) -> Tally:
         """For a limit on the work present, which lets in any job that finds less."""
-        jobs, whole, slack = self.jobs, _among(~self.jobs.lost), self.slack * self.speed
-        reach = falls.found + jobs.size
-        found = falls.found + slack
-        after = np.maximum(reach - slack, found)
-        entries = {
-            JOBS: None,
-            SERVED: jobs.admitted,
-            WAITED: jobs.wait * jobs.admitted,
-            SIZE: jobs.size,
-            REACH: reach,
-            FOUND_AWAY: falls.away,
-        }
-        exits = {JOBS: None, ON_TIME: self._on_time(whole), REACH: reach[whole]}
-        level = self.levels.place(found)
+        jobs, slack = self.jobs, self.slack * self.speed
+        entries, exits, by_block = self._room(FOUND_AWAY + 1, REACH + 1, 3)
+        path = (falls.found, falls.away, jobs.size, jobs.admitted, jobs.lost, jobs.wait)
+        _add_dam((*path, jobs.service, slack), *self._terms, (entries, exits, by_block))
         sums = {
-            "entries": self._by_capacity(found, entries),
-            "exits": self._by_capacity(after[whole], exits),
-            "spilt": np.array((jobs.size - jobs.carried)[jobs.lost].sum()),
+            "entries": _trimmed(entries.T),
+            "exits": _trimmed(exits.T),
+            "spilt": np.array((jobs.size[jobs.lost] - jobs.carried[jobs.lost]).sum()),
         }
-        blocks = {
-            "entered": self._by_block(level, slice(None)),
-            "exited": self._by_block(self.levels.place(after), whole),
-            "found_away": self._by_block(level, falls.away),
-        }
+        blocks = dict(
+            zip(("entered", "exited", "found_away"), map(_trimmed, by_block), strict=True)
+        )
         tally = Tally(_named(MAIN, blocks), _named(MAIN, sums))
         if unsteady:
             # The wait no longer follows from the work found, so it is kept by that.
+            level = self.levels.place(falls.found + slack)
             served = np.bincount(level[jobs.admitted], minlength=1).astype(np.float64)
             tally |= self.waits("work_level_waits", level) | Tally(sums={"work_served": served})
         return tally
@@ -106,42 +86,108 @@ class Admissions:
         return pace_sums(bins, work[whole], jobs.service[whole])
 
     def waits(self, name: str, rows: Ints | None = None) -> Tally:
-        waited = self.jobs.admitted & (self.jobs.wait > self.slack)
-        waits = self.jobs.wait[waited]
-        if not len(waits):
+        jobs = self.jobs
+        waits = jobs.wait if jobs.admitted.all() else jobs.wait * jobs.admitted
+        longest = float(waits.max())
+        if not longest > self.slack:
             return Tally()
-        bins = bins_of(np.maximum(waits, waits.max() * _SHORTEST_WAIT))
-        first = int(bins.min())
-        width = int(bins.max()) - first + 1
-        cells = bins - first if rows is None else bins - first + rows[waited] * width
-        counts = np.bincount(cells, minlength=(cells.max() // width + 1) * width)
-        return Tally(histograms={name: Histogram(first, counts.reshape(-1, width))})
+        first, bins = bin_range(longest * _SHORTEST_WAIT, longest)
+        counts = np.zeros((1 if rows is None else rows[waits > self.slack].max() + 1, bins))
+        _count_waits(
+            waits, np.empty(0, np.int64) if rows is None else rows, self.slack, first, counts
+        )
+        unused = int(counts.any(axis=0).argmax())
+        return Tally(histograms={name: Histogram(first + unused, counts[:, unused:].copy())})
 
-    def _on_time(self, among: Bools | slice) -> Bools:
-        return (self.jobs.wait + self.jobs.service <= self.deadline + self.slack)[among]
+    @property
+    def _terms(self) -> tuple[Scale, Scale, tuple[float, float, int]]:
+        shift = block_shift(len(self.jobs.arrival))
+        return self.levels, self.capacities, (self.slack, self.deadline + self.slack, shift)
 
-    def _by_capacity(self, needs: Floats, columns: dict[int, Floats | Bools | None]) -> Floats:
-        rows = self.capacities.place(needs)
-        sums = np.zeros((max(columns) + 1, rows.max(initial=0) + 1))
-        for row, weights in columns.items():
-            if weights is None or weights.any():
-                sums[row] = np.bincount(rows, weights, 1)
-        return sums
-
-    def _by_block(self, bins: Ints, among: Bools | slice) -> Floats:
-        shift = block_shift(len(bins))
-        blocks = np.arange(len(bins)) >> shift
-        count = int(blocks[-1]) + 1
-        bins, blocks = bins[among], blocks[among]
-        width = int(bins.max(initial=0)) + 1
-        cells = np.bincount(blocks * width + bins, minlength=count * width)
-        return cells.reshape(count, width).astype(np.float64)
+    def _room(self, entries: int, exits: int, by_block: int) -> tuple[Floats, Floats, Floats]:
+        """For so many sums by capacity of each kind, and counts by block and level."""
+        capacities, blocks = len(self.capacities.tops), len(block_starts(len(self.jobs.arrival)))
+        counts = np.zeros((by_block, blocks, len(self.levels.tops)))
+        return np.zeros((capacities, entries)), np.zeros((capacities, exits)), counts
 
 
-def _among(chosen: Bools) -> Bools | slice:
-    """An index that copies nothing where every job is chosen."""
-    return slice(None) if chosen.all() else chosen
+def _trimmed(sums: Floats) -> Floats:
+    """Up to the last bin that is used, and at least one."""
+    used = np.flatnonzero(sums.any(axis=0))
+    return sums[:, : used[-1] + 1 if len(used) else 1].copy()
 
 
 def _named(prefix: str, entries: Columns) -> Columns:
     return {prefix + name: values for name, values in entries.items()}
+
+
+@compiled
+def _add_balking(
+    path: tuple[Floats, Floats, Floats, Bools, Floats, Floats],
+    levels: Scale,
+    capacities: Scale,
+    terms: tuple[float, float, int],
+    sums: tuple[Floats, Floats, Floats, Floats],
+) -> None:
+    """`by_level` gets the services and their squares, then the rises' number and sum."""
+    limited, before, after, admitted, waits, services = path
+    (slack, latest, shift), (entries, exits, blocks, by_level) = terms, sums
+    for job in range(len(waits)):
+        if not admitted[job]:
+            continue
+        wait, service, block = waits[job], services[job], np.uint64(job >> shift)
+        found = limited[job] - slack
+        left, rise = max(after[job] - slack, found), after[job] - before[job]
+        row, level = bin_at(found, capacities), bin_at(found, levels)
+        entries[row, JOBS] += 1
+        entries[row, WAITED] += wait
+        entries[row, SERVICE] += service
+        entries[row, AREA] += service * (wait + service / 2)
+        entries[row, ON_TIME] += wait + service <= latest
+        exits[bin_at(left, capacities), JOBS] += 1
+        blocks[0, block, level] += 1
+        blocks[1, block, bin_at(left, levels)] += 1
+        by_level[level, 0] += service
+        by_level[level, 1] += service * service
+        level, rose = bin_at(rise, levels), rise > slack
+        by_level[level, 2] += rose
+        by_level[level, 3] += rose * rise
+
+
+@compiled
+def _add_dam(
+    path: tuple[Floats, Bools, Floats, Bools, Bools, Floats, Floats, float],
+    levels: Scale,
+    capacities: Scale,
+    terms: tuple[float, float, int],
+    sums: tuple[Floats, Floats, Floats],
+) -> None:
+    before, away, sizes, admitted, lost, waits, services, slack = path
+    (_, latest, shift), (entries, exits, blocks) = terms, sums
+    for job in range(len(waits)):
+        found, reach, block = before[job] + slack, before[job] + sizes[job], np.uint64(job >> shift)
+        row, level = bin_at(found, capacities), bin_at(found, levels)
+        entries[row, JOBS] += 1
+        entries[row, SERVED] += admitted[job]
+        entries[row, WAITED] += waits[job] * admitted[job]
+        entries[row, SIZE] += sizes[job]
+        entries[row, REACH] += reach
+        blocks[0, block, level] += 1
+        if away[job]:
+            entries[row, FOUND_AWAY] += 1
+            blocks[2, block, level] += 1
+        if not lost[job]:
+            left = max(reach - slack, found)
+            row = bin_at(left, capacities)
+            exits[row, JOBS] += 1
+            exits[row, ON_TIME] += waits[job] + services[job] <= latest
+            exits[row, REACH] += reach
+            blocks[1, block, bin_at(left, levels)] += 1
+
+
+@compiled
+def _count_waits(waits: Floats, rows: Ints, slack: float, first: int, counts: Floats) -> None:
+    """`rows` is empty if there is one."""
+    for job in range(len(waits)):
+        row = min(rows[job], len(counts) - 1) if len(rows) else 0
+        counts[np.uint64(row), np.uint64(max(bin_of(waits[job]) - first, 0))] += waits[job] > slack

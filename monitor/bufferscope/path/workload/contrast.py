@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bufferscope.numerics.arrays import Floats
+from bufferscope.numerics.compiled import compiled
 
 #: Levels are compared in groups: 0 alone, then cut at these shares of the rest.
 _CUTS = (1 / 3, 2 / 3, 0.9, 0.98)
@@ -37,11 +38,20 @@ def provocation_sums(arrival: Floats, size: Floats) -> Floats:
     """Whether gaps are short after large jobs: a sum that is then positive, and its variance."""
     if len(size) < 4 * _PROVOKING_JOBS:
         return np.zeros(2)
-    totals = np.cumsum(size[:-1] - size.mean())
-    recent = totals[_PROVOKING_JOBS:] - totals[:-_PROVOKING_JOBS]
-    gaps = np.diff(arrival[_PROVOKING_JOBS:])
-    products = recent * (gaps.mean() - gaps)
-    return np.array([products.sum(), np.einsum("i,i->", products, products)])
+    gap = (arrival[-1] - arrival[_PROVOKING_JOBS]) / (len(size) - 1 - _PROVOKING_JOBS)
+    return np.array(_provocation(arrival, size, size.mean(), gap))
+
+
+@compiled
+def _provocation(arrival: Floats, size: Floats, usual: float, gap: float) -> tuple[float, float]:
+    total = squares = 0.0
+    for before in range(len(size) - 1 - _PROVOKING_JOBS):
+        recent, last = 0.0, np.uint64(before + _PROVOKING_JOBS)
+        for back in range(_PROVOKING_JOBS):
+            recent += size[last - np.uint64(back)] - usual
+        product = recent * (gap - (arrival[last + np.uint64(1)] - arrival[last]))
+        total, squares = total + product, squares + product * product
+    return total, squares
 
 
 def pace_sums(bins: NDArray[Any], work: Floats, seconds: Floats) -> Floats:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from bufferscope.numerics.arrays import Bools, Floats, Ints
-from bufferscope.numerics.compiled import compiled
+from bufferscope.numerics.compiled import compiled, step
 from bufferscope.path.jobs import ObservedJobs
 from bufferscope.path.queue import insert, tie
 
-#: The columns of `Falls.pieces`.
+#: The columns of `Pieces.rows`.
 TOP, BOTTOM, SECONDS, STATE = range(4)
 #: What the server does in a piece. It is `AWAY` before a busy period's first job, and `PAUSED`
 #: before a later one.
@@ -24,10 +24,7 @@ EMPTY, UNQUEUED, DELAYED, DELAY, QUEUED, HANDOVER, HANDOVER_SQUARES = range(7)
 class Falls:
     """One chunk of a path, from the arrival before it to its last."""
 
-    #: A row for each stretch in which the level falls or stays.
-    pieces: Floats
-    #: For each job: how many pieces came before it, and the level just before and after it.
-    ends: Ints
+    #: For each job, the level just before and after it.
     found: Floats
     after: Floats
     #: It found no job present.
@@ -36,10 +33,20 @@ class Falls:
     away: Bools
 
     @staticmethod
-    def blank(jobs: int, pieces: int) -> "Falls":
+    def blank(jobs: int) -> "Falls":
         found, after = np.empty((2, jobs))
         opens, away = np.zeros((2, jobs), dtype=bool)
-        return Falls(np.empty((pieces, 4)), np.empty(jobs, np.int64), found, after, opens, away)
+        return Falls(found, after, opens, away)
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """What lies between the jumps, where the level does not fall at one steady speed."""
+
+    #: A row for each stretch in which the level falls or stays.
+    rows: Floats
+    #: For each job, how many pieces came before it.
+    ends: Ints
 
 
 @dataclass(frozen=True)
@@ -55,15 +62,15 @@ class Waiting:
     def of(jobs: ObservedJobs, free: Floats, clock: float, speed: float) -> "Waiting":
         """Levels are seconds times `speed`."""
         count = len(jobs.arrival)
-        falls, sums = Falls.blank(count, 2 * count), np.zeros(7)
+        falls, sums = Falls.blank(count), np.zeros(7)
         departures = np.concatenate([free, np.empty(count)])
         given = (jobs.arrival, jobs.wait, jobs.service, jobs.admitted)
-        results = (falls.pieces, falls.ends, falls.found, falls.after, falls.opens, sums)
+        results = (falls.found, falls.after, falls.opens, sums)
         last = _follow(given, departures, len(free), clock, speed, results)
         return Waiting(falls, sums, departures[last - len(free) : last].copy())
 
 
-@compiled
+@step
 def add_piece(
     pieces: Floats, count: int, top: float, bottom: float, seconds: float, state: int
 ) -> int:
@@ -79,31 +86,35 @@ def _follow(
     servers: int,
     clock: float,
     speed: float,
-    results: tuple[Floats, Ints, Floats, Floats, Bools, Floats],
+    results: tuple[Floats, Floats, Bools, Floats],
 ) -> int:
     arrival, wait, service, admitted = jobs
-    pieces, ends, found, after, opens, sums = results
-    count, made = servers, 0
+    found, after, opens, sums = results
+    count, free, empty_at = servers, departures[0], departures[servers - 1]
+    empty = delay = handover = squares = 0.0
+    all_queued = delayed = 0
     for job in range(len(arrival)):
-        now, free, empty_at = arrival[job], departures[count - servers], departures[count - 1]
-        slack, top = tie(now), max(free - clock, 0.0)
-        level = free - now if free > now + slack else 0.0
-        falling = min(top, now - clock)
-        made = add_piece(pieces, made, top * speed, level * speed, falling, WORKING)
-        made = add_piece(pieces, made, 0.0, 0.0, now - clock - falling, WORKING)
-        ends[job], found[job], opens[job] = made, level * speed, empty_at <= now + slack
-        sums[EMPTY] += max(now - max(empty_at, clock), 0.0)
+        now = arrival[job]
+        slack = tie(now)
+        queued = free > now + slack
+        level = (free - now) * queued
+        found[job], opens[job] = abs(level) * speed, empty_at <= now + slack
+        empty += max(now - max(empty_at, clock), 0.0)
         if admitted[job]:
             late = wait[job] - level
-            late *= abs(late) > 4 * slack
-            queued = level > 0
-            sums[QUEUED] += queued
-            sums[HANDOVER] += late * queued
-            sums[HANDOVER_SQUARES] += late * late * queued
-            sums[UNQUEUED] += not queued
-            sums[DELAYED] += late > 0 and not queued
-            sums[DELAY] += late * (not queued)
-            insert(departures, count - servers, count, now + wait[job] + service[job])
+            if abs(late) > 4 * slack:
+                handover, squares = handover + late * queued, squares + late * late * queued
+                delayed, delay = delayed + (late > 0 and not queued), delay + late * (not queued)
+            all_queued += queued
+            departure = now + wait[job] + service[job]
+            if servers == 1:
+                free = empty_at = departures[np.uint64(count)] = max(free, departure)
+            else:
+                insert(departures, count - servers, count, departure)
+                free, empty_at = departures[count + 1 - servers], departures[count]
             count += 1
-        after[job], clock = max(departures[count - servers] - now, level) * speed, now
+        after[job], clock = max(free - now, abs(level)) * speed, now
+    sums[EMPTY], sums[QUEUED], sums[UNQUEUED] = empty, all_queued, count - servers - all_queued
+    sums[HANDOVER], sums[HANDOVER_SQUARES] = handover, squares
+    sums[DELAYED], sums[DELAY] = delayed, delay
     return count

@@ -17,7 +17,6 @@ from bufferscope.path.jobs import ObservedJobs
 from bufferscope.path.queue import tie
 from bufferscope.path.workload.admissions import MAIN, SIZED, Admissions
 from bufferscope.path.workload.contrast import provocation_sums
-from bufferscope.path.workload.descent import descent_of
 from bufferscope.path.workload.falls import DELAY, HANDOVER_SQUARES, Waiting
 from bufferscope.path.workload.occupation import Occupation
 from bufferscope.path.workload.scale import Scale, level_scale
@@ -82,7 +81,8 @@ class WorkloadPath:
         )
         if self.server is None or not self.rule.limits_work:
             falls = waiting.falls
-            rows = self.occupation.advance(falls, jobs.arrival, speed, descent_of(scale))
+            since = (clock, max(float(free[0]) - clock, 0.0) * speed)
+            rows = self.occupation.advance_steadily(falls, jobs.arrival, since, speed, scale)
             tally |= Tally(sums={"work_occupation": rows})
         if self.server is not None:
             work = jobs.carried if self.rule.limits_work else jobs.carried / (self.speed or 1.0)
@@ -117,6 +117,8 @@ class WorkloadPath:
     def _is_steady(self, jobs: ObservedJobs, waiting: Waiting) -> bool:
         if self.rule.limits_work and (waiting.sums[DELAY] or waiting.sums[HANDOVER_SQUARES]):
             return False
+        if jobs.carried is jobs.service and (self.speed or 1.0) == 1:
+            return True
         slack = 4 * tie.py_func(self.clock)  # type: ignore[attr-defined]
         misses = np.abs(jobs.carried / (self.speed or 1.0) - jobs.service)
         return bool((misses <= slack + 1e-9 * jobs.service).all())

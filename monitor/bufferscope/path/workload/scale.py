@@ -1,42 +1,60 @@
 """Workload levels in bins, found in a time that does not grow with the number of bins."""
 
 import functools
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from bufferscope.numerics.arrays import Floats, Ints
-from bufferscope.numerics.compiled import compiled
-from bufferscope.numerics.histogram import bin_of, bins_of
+from bufferscope.numerics.arrays import Counts, Floats, Ints
+from bufferscope.numerics.compiled import compiled, step
 
 #: At most a tenth apart, and among them every capacity of the default grid.
 _STEPS = (*range(10, 30), 30, 32, 35, 38, 40, 42, 45, 48, *range(50, 100, 5))
 _DECADES = range(-2, 8)
+_MOST_CELLS = 1 << 17
+# Unsigned indexes spare numba its check for negative ones.
+_u = np.uint64
 
 
-@dataclass(frozen=True)
-class Scale:
+class Scale(NamedTuple):
     """Bin `j` holds the values in (`edges[j − 1]`, `edges[j]`], and one more holds the rest.
 
     >>> Scale.of(np.array([0.0, 1.0, 3.0])).place(np.array([0.0, 0.5, 3.0, 3.5]))
     array([0, 1, 2, 3])
     """
 
-    edges: Floats
-    #: For each bin of `histogram` from `first` on, how many edges lie below it.
-    table: Ints
+    #: The edges, and infinity.
+    tops: Floats
+    #: A value's cell is the leading bits of its float, enough of them that a cell seldom holds
+    #: two edges. For each cell from `first` on, how many edges lie below it.
+    table: Counts
     first: int
+    dropped_bits: int
 
     @staticmethod
     def of(edges: Floats) -> "Scale":
-        leading = bins_of(edges)
-        first = int(leading[edges > 0].min(initial=leading[-1]))
-        table = np.searchsorted(leading, np.arange(first - 1, leading[-1] + 3))
-        table[0] = 0
-        return Scale(edges, table, first - 1)
+        return _scale_of(np.asarray(edges, dtype=np.float64).tobytes())
+
+    @property
+    def edges(self) -> Floats:
+        return self.tops[:-1]
 
     def place(self, values: Floats) -> Ints:
-        return _place(values, self.edges, self.table, self.first)
+        return _place(values, self)
+
+
+@functools.lru_cache(maxsize=32)
+def _scale_of(saved: bytes) -> Scale:
+    edges = np.frombuffer(saved)
+    zeros = int((edges <= 0).sum())
+    bits = np.append(edges[zeros:], [1.0] * (zeros == len(edges))).view(np.int64)
+    closest, span = int(np.diff(bits).min(initial=1 << 52)), int(bits[-1] - bits[0])
+    dropped = max(closest.bit_length() - 1, (span // _MOST_CELLS).bit_length())
+    cells = bits[: len(edges) - zeros] >> dropped
+    first = int(bits[0] >> dropped) - 1
+    table = zeros + np.bincount(cells - first + 1, minlength=2).cumsum()
+    table[0] = 0
+    return Scale(np.append(edges, np.inf), table.astype(np.int32), first, dropped)
 
 
 @functools.lru_cache(maxsize=32)
@@ -47,22 +65,20 @@ def level_scale(decade: int) -> Scale:
     return Scale.of(np.array([0.0, *levels]))
 
 
-@compiled
-def bin_at(value: float, edges: Floats, table: Ints, first: int) -> int:
-    # Unsigned indexes spare numba its check for negative ones.
-    at = np.uint64(min(max(bin_of(value) - first, 0), len(table) - 2))
-    low, high = table[at], table[at + np.uint64(1)]
-    while high - low > 1:
-        middle = (low + high) >> 1
-        below = edges[np.uint64(middle)] < value
-        low, high = low + (middle + 1 - low) * below, middle + (high - middle) * below
-    edge = edges[np.uint64(min(low, len(edges) - 1))]
-    return low + ((low < high) & (edge < value))  # type: ignore[no-any-return]
+@step
+def bin_at(value: float, scale: Scale) -> np.uint64:
+    tops, table, first, dropped_bits = scale
+    cell = int(np.float64(value).view(np.int64) >> dropped_bits) - first
+    at = _u(table[_u(min(max(cell, 0), len(table) - 1))])
+    at += _u(tops[at] < value)
+    while tops[at] < value:
+        at += _u(1)
+    return at
 
 
 @compiled
-def _place(values: Floats, edges: Floats, table: Ints, first: int) -> Ints:
+def _place(values: Floats, scale: Scale) -> Ints:
     bins = np.empty(len(values), np.int64)
     for index in range(len(values)):
-        bins[index] = bin_at(values[index], edges, table, first)
+        bins[index] = bin_at(values[index], scale)
     return bins

@@ -10,13 +10,13 @@ import numpy as np
 
 from bufferscope.numerics.agreement import TOLERANCE
 from bufferscope.numerics.arrays import Bools, Floats, Ints, no_floats, padded
-from bufferscope.numerics.compiled import compiled
+from bufferscope.numerics.compiled import compiled, step
 from bufferscope.numerics.tally import add_padded
 from bufferscope.path.jobs import ObservedJobs
 from bufferscope.path.queue import tie
 from bufferscope.path.workload.contrast import pace_sums, pace_varies
 from bufferscope.path.workload.descent import Descent, descent_of, level_after, seconds_to_empty
-from bufferscope.path.workload.falls import AWAY, PAUSED, WORKING, Falls, add_piece
+from bufferscope.path.workload.falls import AWAY, PAUSED, WORKING, Falls, Pieces, add_piece
 from bufferscope.path.workload.occupation import AWAY_TIME, PAUSED_TIME, TIME, WORK, Occupation
 from bufferscope.path.workload.scale import Scale
 
@@ -67,7 +67,7 @@ class Server:
         cut = jobs.lost & jobs.admitted
         events = (jobs.arrival, jobs.admitted, work, cut & (full < np.inf), float(full))
 
-        falls, behind, rest, away = self._walk(events, clock, queue, scale)
+        falls, pieces, behind, rest, away = self._walk(events, clock, queue, scale)
         whole = (behind >= 0) & ~np.append(np.zeros(self.queue.shape[1], bool), cut[jobs.admitted])
         timed = queue[:, whole]
         paces = pace_sums(scale.place(behind[whole]), timed[_LEFT], timed[_END] - timed[_START])
@@ -75,10 +75,10 @@ class Server:
         varies = self.fitted_jobs > 0 or pace_varies(self.paces, TOLERANCE)
         for _ in range(_FIRST_TURNS if varies and self.fitted_jobs < _SETTLED_JOBS else 0):
             trial = Occupation(self.occupation.memory)
-            rows = trial.advance(falls, jobs.arrival, speed, self._descent(scale))
+            rows = trial.advance(falls, pieces, jobs.arrival, speed, self._descent(scale))
             self._fit(rows, len(work), scale)
-            falls, _, rest, away = self._walk(events, clock, queue, scale)
-        rows = self.occupation.advance(falls, jobs.arrival, speed, self._descent(scale))
+            falls, pieces, _, rest, away = self._walk(events, clock, queue, scale)
+        rows = self.occupation.advance(falls, pieces, jobs.arrival, speed, self._descent(scale))
         if varies:
             self._fit(rows, len(work), scale)
             self.fitted_jobs += len(work)
@@ -90,15 +90,16 @@ class Server:
 
     def _walk(
         self, events: _Events, clock: float, queue: Floats, scale: Scale
-    ) -> tuple[Falls, Floats, Floats, bool]:
+    ) -> tuple[Falls, Pieces, Floats, Floats, bool]:
         """The path, the work behind each job that began, the jobs left, and the new `away`."""
         jobs, present, varies = len(events[0]), self.queue.shape[1], len(self.slowness) > 0
-        falls = Falls.blank(jobs, 2 * (jobs + queue.shape[1]) + 1)
+        falls, most = Falls.blank(jobs), 2 * (jobs + queue.shape[1]) + 1
+        pieces = Pieces(np.empty((most, 4)), np.empty(jobs, np.int64))
         queue, behind = queue.copy(), np.full(queue.shape[1], -1.0)
         results = (
             behind,
-            falls.pieces,
-            falls.ends,
+            pieces.rows,
+            pieces.ends,
             falls.found,
             falls.after,
             falls.opens,
@@ -106,7 +107,7 @@ class Server:
         )
         descent = self._descent(scale)
         head, away = _serve(events, clock, queue, present, self.away, varies, descent, results)
-        return falls, behind, queue[:, head:], away
+        return falls, pieces, behind, queue[:, head:], away
 
     def _fit(self, rows: Floats, jobs: int, scale: Scale) -> None:
         rows = padded(rows, len(scale.edges) + 1)
@@ -131,7 +132,7 @@ def _shortened(queue: Floats) -> Floats:
     return queue.copy()
 
 
-@compiled
+@step
 def _haste(
     level: float, rest: float, now: float, end: float, job: int, events: _Events, descent: Descent
 ) -> float:

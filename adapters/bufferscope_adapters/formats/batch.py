@@ -5,10 +5,14 @@ from dataclasses import dataclass, field
 
 from bufferscope.core.finding import Finding
 from bufferscope.core.trace import Trace
+from bufferscope.numerics.arrays import Ints
+from bufferscope_adapters.formats.text.block import Place
 
 DEFAULT_QUEUE = "default"
 #: Skipped records that are described, for each reason.
 EXAMPLES = 3
+#: Reasons to skip a record that say nothing of whether it could be read.
+NOT_THEIR_FAULT = ("too_many_queues", "dropped_message", "duplicate", "unfinished")
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,10 @@ class Origin:
     lacks: str | None = None
     #: What reading the log has put in doubt.
     findings: tuple[Finding, ...] = ()
+    #: The fields that are plain numbers of no stated unit, and so were taken as seconds.
+    unitless: tuple[str, ...] = ()
+    #: For depth samples that name no queue: the option that would part several series.
+    parting: str | None = None
 
 
 @dataclass(frozen=True)
@@ -50,9 +58,23 @@ class Batch:
     other_origins: dict[str, Origin] = field(default_factory=dict)
     #: Whether times were taken as UTC only because nothing names their zone.
     zoneless: bool = False
+    #: Where a wrapper names hosts: the queues whose names end in theirs, and that of the others.
+    parted: frozenset[str] = frozenset()
+    host: str | None = None
+    #: For messages: each record's line in the block, by queue, and where the block stands.
+    lines: dict[str, Ints] = field(default_factory=dict)
+    place: Place | None = None
 
     def origin_of(self, queue: str) -> Origin:
         return self.other_origins.get(queue, self.origin)
+
+
+def on_host(queue: str, host: str) -> str:
+    """
+    >>> on_host("app", "web-2"), on_host("default", "web-2"), on_host("app", "")
+    ('app@web-2', 'web-2', 'app')
+    """
+    return queue if not host else host if queue == DEFAULT_QUEUE else f"{queue}@{host}"
 
 
 def summed(skips: Iterable[Skipped]) -> tuple[Skipped, ...]:

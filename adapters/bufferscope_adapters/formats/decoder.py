@@ -2,21 +2,25 @@
 
 import copy
 import io
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import BinaryIO, Self
 
 import numpy as np
 
 from bufferscope.core.errors import InputError
 from bufferscope.numerics.state import Tree, from_tree, to_tree
-from bufferscope_adapters.formats.batch import Batch
+from bufferscope_adapters.formats.batch import Batch, Origin, Skipped, summed
+from bufferscope_adapters.formats.detection import Wrappers, detect, odd_lines
+from bufferscope_adapters.formats.hosts import part_by_host
 from bufferscope_adapters.formats.messages import shown
-from bufferscope_adapters.formats.options import FORMATS, TEXT_FORMATS, ReadOptions
+from bufferscope_adapters.formats.options import READERS, ReadOptions
 from bufferscope_adapters.formats.reader import Reader, reader_for
-from bufferscope_adapters.formats.records import LONG_LINE
+from bufferscope_adapters.formats.records import Records
 from bufferscope_adapters.formats.text.block import Block, Place
-from bufferscope_adapters.formats.text.lines import MAX_LINE, TOO_LONG, Lines
-from bufferscope_adapters.formats.text.notices import is_notice
+from bufferscope_adapters.formats.text.documents import Document
+from bufferscope_adapters.formats.text.lines import MAX_LINE, Lines
+from bufferscope_adapters.formats.wrappers.layers import has_repeats, possible_layers
+from bufferscope_adapters.formats.wrappers.repeats import last_stated
 
 #: The format is told from this many lines, or from as many as reach this many bytes.
 HEAD_LINES, _HEAD_BYTES = 1000, 4 << 20
@@ -24,7 +28,7 @@ HEAD_LINES, _HEAD_BYTES = 1000, 4 << 20
 
 @dataclass
 class _State:
-    lines: Lines = field(default_factory=Lines)
+    lines: Lines = field(default_factory=lambda: Lines(document=Document()))
     #: Bytes taken, and lines read since `from_byte`.
     offset: int = 0
     read: int = 0
@@ -36,6 +40,7 @@ class _State:
     #: Whether the reader is still that of the file before.
     inherited: bool = False
     queues: list[str] = field(default_factory=list)
+    wrappers: Wrappers | None = None
 
 
 class Decoder:
@@ -62,7 +67,7 @@ class Decoder:
 
     def feed(self, data: bytes) -> Batch:
         self._state.offset += len(data)
-        text = self._state.lines.take(data, self.name, self._options.encoding)
+        text = self._whole_lines(data)
         return self._read(text) if text else Batch()
 
     def flush(self) -> Batch:
@@ -71,15 +76,17 @@ class Decoder:
 
     def finish(self) -> Batch:
         """The input has ended, and a last line with no line feed counts."""
-        text = self._state.lines.take(b"", self.name, self._options.encoding, final=True)
-        return self._read(text, quiet=True, ended=True)
+        return self._read(self._whole_lines(b"", final=True), quiet=True, ended=True)
 
     def successor(self, name: str | None = None) -> Self:
         """A decoder for the next file of the same log, which may or may not repeat the header."""
         decoder = type(self)(name or self.name, self._options)
         decoder._reader = copy.deepcopy(self._reader)
         decoder._state = _State(
-            format=self._state.format, inherited=True, queues=list(self._state.queues)
+            format=self._state.format,
+            inherited=True,
+            queues=list(self._state.queues),
+            wrappers=copy.deepcopy(self._state.wrappers),
         )
         return decoder
 
@@ -115,75 +122,82 @@ class Decoder:
         decoder, reader = cls(name, options), tree.pop("reader")
         decoder._state = from_tree(_State, tree)
         if reader is not None:
-            if tree["format"] not in TEXT_FORMATS:
+            if tree["format"] not in READERS:
                 raise InputError(f"it names an unknown format, {shown(str(tree['format']))}")
-            decoder._reader = from_tree(reader_for(tree["format"]), reader)
+            decoder._reader = reader_for(tree["format"]).restore(reader)
         return decoder
+
+    def _whole_lines(self, data: bytes, *, final: bool = False) -> bytes:
+        encoding, keys = self._options.encoding, self._options.columns.values()
+        return self._state.lines.take(data, self.name, encoding, final=final, keys=keys)
 
     def _read(self, text: bytes, *, quiet: bool = False, ended: bool = False) -> Batch:
         state, self._flushed = self._state, quiet
-        place = Place(self.name, state.read, state.from_byte)
-        block = Block(state.held + text, place, ended, quiet)
+        document = state.lines.document
+        noun = "record" if document and document.found else "line"
+        raw = Block(
+            state.held + text, Place(self.name, state.read, state.from_byte, noun), ended, quiet
+        )
+        skipped: list[Skipped] = []
         if self._reader is None or state.inherited:
-            state.held, state.held_lines = block.text, state.held_lines + text.count(b"\n")
-            if not (quiet or state.held_lines >= HEAD_LINES or len(block.text) >= _HEAD_BYTES):
+            state.held, state.held_lines = raw.text, state.held_lines + text.count(b"\n")
+            if not (quiet or state.held_lines >= HEAD_LINES or len(raw.text) >= _HEAD_BYTES):
                 return Batch()
-            block = self._detect(block)
-        if self._reader is None or state.inherited or not block.text:
-            self._hold(block)
-            return Batch()
-        records = self._reader.read(block, self._options)
-        self._hold(block.after(len(block) - records.held))
-        return records.batch(state.queues, self._options)
+            raw = self._detect(raw, skipped)
+        if self._reader is None or state.inherited or not raw.text:
+            self._hold(raw)
+            return Batch(skipped=summed(skipped))
+        batch = self._records(self._reader, raw)
+        return replace(batch, skipped=summed([*skipped, *batch.skipped])) if skipped else batch
+
+    def _records(self, reader: Reader, raw: Block) -> Batch:
+        state, options = self._state, self._options
+        if state.wrappers is None:  # A checkpoint from before wrappers were told apart.
+            ways = [] if state.format == "csv" else possible_layers(raw.head(HEAD_LINES), options)
+            sure = (way for way in ways if not any(layer.may_be_a_record for layer in way))
+            state.wrappers = Wrappers(next(sure, []))
+        block = state.wrappers.off(raw)
+        records = reader.read(block, options)
+        done = len(block) - records.held
+        if has_repeats(state.wrappers.layers):
+            previous = last_stated(raw, done, state.wrappers.previous.encode("latin-1"))
+            state.wrappers.previous = previous.decode("latin-1")
+        self._hold(raw.after(done))
+        if block.wrapping is not None:
+            records.repeats = block.wrapping.repeats
+            part_by_host(records, block.wrapping, state.wrappers, options)
+        return records.batch(state.queues, options)
 
     def _hold(self, rest: Block) -> None:
         state = self._state
         state.held, state.held_lines, state.read = rest.text, len(rest), rest.place.before
 
-    def _detect(self, block: Block) -> Block:
+    def _detect(self, raw: Block, skipped: list[Skipped]) -> Block:
         """Find the reader if the lines show it. Returns those that are still to be read."""
-        while block.text:
-            lines = min(HEAD_LINES, int(np.searchsorted(block.ends, _HEAD_BYTES - 1)) + 1)
-            head = block.head(lines)
+        while raw.text:
+            lines = min(HEAD_LINES, int(np.searchsorted(raw.ends, _HEAD_BYTES - 1)) + 1)
+            head = raw.head(lines)
             if not (head.ended or head.quiet) or self._choose(head) or not head.ended:
                 break
-            block = block.after(len(head))
-        return block
+            if self._reader is None:
+                messages, odd = odd_lines(head, self._options)
+                records = Records(head.place, np.arange(0), Origin())
+                records.skip_lines(messages, odd, "is in no known format")
+                skipped += records.batch([], self._options).skipped
+            raw = raw.after(len(head))
+        return raw
 
     def _choose(self, head: Block) -> bool:
         state, options = self._state, self._options
-        if options.format == "parquet":
-            raise InputError(f"{self.name} is not Parquet; leave out --format")
         if self._reader is not None:
-            reader = self._reader.carry_over(head, options)
+            messages = state.wrappers.off(head).bare() if state.wrappers else head
+            reader = self._reader.carry_over(messages, options)
             self._reader, state.inherited = reader or self._reader, reader is None
             return reader is not None
-        for format in [options.format] if options.format else TEXT_FORMATS:
-            if reader := reader_for(format).detect(head, options):
-                self._reader, state.format, state.inherited = reader, format, False
-                return True
-        # A log may open with any number of lines that are not requests.
-        lines = [line for line in head.lines if line.strip()]
-        odd = [line for line in lines if not is_notice(line)]
-        if head.ended and 2 * len(odd) > len(lines):
-            raise InputError(_unknown(head, odd[0], options))
-        return False
+        if found := detect(head, options):
+            (state.format, self._reader, state.wrappers), state.inherited = found, False
+        return found is not None
 
 
 def _texts(tree: Tree) -> list[tuple[Tree, str]]:
     return [(tree, "held"), (tree["lines"], "tail"), (tree["lines"], "undecoded")]
-
-
-def _unknown(head: Block, line: bytes, options: ReadOptions) -> str:
-    where = head.place.of(head.lines.index(line))
-    if line == TOO_LONG:
-        return f"{where}: {LONG_LINE}"
-    start = f"{where}: {shown(line[:200].decode(errors='replace'))}"
-    if options.log_format:
-        return f"{start} does not fit --log-format; give the format string that wrote the log"
-    if options.format:
-        return f"{start} is not in the format {options.format}; leave out --format to detect it"
-    return (
-        f"{start} is in no known format ({', '.join(FORMATS)}); a table needs a header such as "
-        "arrival,service, and a log in a format of your own needs --log-format"
-    )

@@ -1,21 +1,37 @@
 """What the user says about how input is written. Imports nothing heavy."""
 
+import functools
+import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
-_SYSTEMS = sorted(Path(__file__).parents[1].glob("systems/*/log.py"))
-#: Each format's module, which has a `READER`. Detection tries them in this order. The systems'
+_SYSTEMS = Path(__file__).parents[1] / "systems"
+#: Each reader's module, which has a `READER`. Detection tries them in this order. The systems'
 #: are plug-ins: a folder with a `log.py` adds a format of its name.
-TEXT_FORMATS = {log.parent.name: f"systems.{log.parent.name}.log" for log in _SYSTEMS} | {
-    name: f"formats.tables.{name}" for name in ("jsonl", "csv")
-}
-FORMATS = (*reversed(TEXT_FORMATS), "parquet")
+TABLES = ("jsonl", "csv")
+READERS = {
+    log.parent.name: f"systems.{log.parent.name}.log" for log in sorted(_SYSTEMS.glob("*/log.py"))
+} | {name: f"formats.tables.{name}" for name in TABLES}
+#: The reader of the formats that are only a mapping of fields.
+MAPPED = "mapped"
+
+
+@functools.cache
+def mappings() -> dict[str, list[dict[str, Any]]]:
+    """By format, each way in which it is written."""
+    return tomllib.loads((_SYSTEMS / MAPPED / "formats.toml").read_text(encoding="utf-8"))
+
+
+FORMATS = (*(name for name in reversed(READERS) if name != MAPPED), "parquet", *mappings())
 UNITS = ("s", "ms", "us", "ns")
 #: The fields that can have a unit.
 TIMES = ("arrival", "service", "start", "wait", "end", "duration", "time", "limit")
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 #: As a column's name, this leaves the field unread.
 NO_COLUMN = "none"
+#: With `NO_COLUMN`, the lines of all pods or hosts share their queues.
+HOST = "host"
 
 
 @dataclass(frozen=True)
@@ -27,7 +43,7 @@ class ReadOptions:
     columns: dict[str, str] = field(default_factory=dict)
     #: By field: one of `UNITS`.
     units: dict[str, str] = field(default_factory=dict)
-    #: nginx's `log_format`, or Envoy's format string.
+    #: The format string of HAProxy, nginx or Envoy.
     log_format: str | None = None
     #: The zone of timestamps that name none. Without it they are taken as UTC.
     time_zone: str | None = None
@@ -43,3 +59,19 @@ class ReadOptions:
     max_queues: int = 1000
     #: In seconds. Records with a time outside it are skipped as wild.
     believed: tuple[float, float] | None = None
+    #: The rate and the servers that the user gave for all queues, to judge the records by.
+    rate: float | None = field(default=None, compare=False)
+    servers: int | None = field(default=None, compare=False)
+    #: The rates given for single queues.
+    rates: dict[str, float] = field(default_factory=dict, compare=False)
+    #: Whether every queue's name ends in its host's, and not only those of later hosts.
+    by_host: bool = field(default=False, compare=False)
+
+    @property
+    def by_position(self) -> bool:
+        return any(column.replace("+", "").isdigit() for column in self.columns.values())
+
+    @property
+    def maps_times(self) -> bool:
+        """Whether the user has said where a table's times are, so that it is to be read as one."""
+        return not self.columns.keys().isdisjoint((*TIMES, "size", "depth"))

@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from importlib import import_module
 from typing import Self
 
-from bufferscope_adapters.formats.options import TEXT_FORMATS, ReadOptions
+from bufferscope.numerics.state import Tree, from_tree
+from bufferscope_adapters.formats.options import READERS, ReadOptions
 from bufferscope_adapters.formats.records import Records
 from bufferscope_adapters.formats.text.block import Block
 
@@ -28,7 +29,12 @@ class Reader(ABC):
         """The reader for the next file of the same log; `None` if it is too early to tell."""
         return self
 
+    @classmethod
+    def restore(cls, tree: Tree) -> Self:
+        """The reader that was saved, by this release or an earlier one."""
+        return from_tree(cls, tree)
+
 
 def reader_for(format: str) -> type[Reader]:
-    reader: type[Reader] = import_module(f"bufferscope_adapters.{TEXT_FORMATS[format]}").READER
+    reader: type[Reader] = import_module(f"bufferscope_adapters.{READERS[format]}").READER
     return reader

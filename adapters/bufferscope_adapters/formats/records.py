@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bufferscope.core.errors import InputError
 from bufferscope.core.trace import INSTANTS, Trace
 from bufferscope.numerics.arrays import Bools, Columns, Ints
 from bufferscope_adapters.formats.batch import DEFAULT_QUEUE, EXAMPLES, Batch, Origin, Skipped
@@ -15,9 +16,14 @@ from bufferscope_adapters.formats.messages import shown
 from bufferscope_adapters.formats.options import ReadOptions
 from bufferscope_adapters.formats.text.block import Block, Place
 from bufferscope_adapters.formats.text.cells import Cells, remark_on_encoding
+from bufferscope_adapters.formats.text.json_objects import MAX_DEPTH, is_too_deep
 from bufferscope_adapters.formats.text.lines import TOO_LONG
+from bufferscope_adapters.formats.text.notices import is_any_notice, is_foreign, lines_dropped
+from bufferscope_adapters.formats.values.dates import past_the_years
 
 MAX_NAME = 256
+#: The most records that one line may stand for, and the lines of one block.
+MAX_REPEATS, _MAX_REPEATED = 1_000_000, 20_000_000
 LONG_LINE = "it is longer than the limit of 1 MiB; write one record a line"
 
 
@@ -38,6 +44,11 @@ class Records:
     held: int = 0
     #: Says which of the rows that cannot be read were never meant to be, and are not counted.
     excuses: Callable[[int], bool] | None = None
+    #: By line, how many records it stands for, if any stands for several.
+    repeats: Ints | None = None
+    #: As in `Batch`.
+    parted: set[str] = field(default_factory=set)
+    host: str | None = None
     sound: Bools = field(init=False)
     _counts: dict[str, int] = field(default_factory=dict)
     _examples: list[tuple[int, str, str]] = field(default_factory=list)
@@ -49,6 +60,12 @@ class Records:
         """Leave out rows that are well formed but none of a queue's business."""
         self.sound &= ~marked
 
+    def leave_out(self, block: Block, marked: Bools) -> None:
+        """Objects that have none of a record's keys. Count those that are not known notices."""
+        if (marked := marked & self.sound).any():
+            self.sound &= ~marked
+            self.skip_lines(block, self.lines[marked].tolist(), "has none of the keys of a record")
+
     def skip(self, marked: Bools | None, reason: str, cause: str | Callable[[int], str]) -> None:
         """Leave out and count rows. Each is counted once, for its first fault."""
         if marked is None or not marked.any():
@@ -57,7 +74,8 @@ class Records:
         self.sound &= ~marked
         if self.excuses is not None:
             rows = list(filterfalse(self.excuses, rows))
-        self._counts[reason] = self._counts.get(reason, 0) + len(rows)
+        count = len(rows) if self.repeats is None else self.repeats[self.lines[rows]].sum()
+        self._counts[reason] = self._counts.get(reason, 0) + int(count)
         for row in rows[:EXAMPLES]:
             said = cause if isinstance(cause, str) else cause(row)
             self._examples.append((int(self.lines[row]), reason, said))
@@ -67,24 +85,48 @@ class Records:
         self.skip(
             marked,
             "unreadable_value",
-            lambda row: f"{name} cannot be {shown(cells.text(row))}; check the log's format",
+            lambda row: (
+                f"{name} {shown(cells.text(row))} "
+                + (past_the_years(cells.text(row)) or "cannot be right; check the log's format")
+            ),
         )
 
     def skip_lines(
-        self, block: Block, lines: list[int], cause: str, is_remark: Callable[[bytes], object]
+        self,
+        block: Block,
+        lines: list[int],
+        cause: str,
+        is_remark: Callable[[bytes], object] = is_any_notice,
     ) -> None:
         """Count lines that made no row, except those that were never meant to."""
+        if block.wrapping is not None:
+            self.repeats = block.wrapping.repeats
         for line in lines:
-            text, reason = block.line(line), "malformed_line"
-            if text == TOO_LONG:
-                reason, said = "line_too_long", LONG_LINE
-            elif not text.strip() or is_remark(text):
+            text, count = block.line(line), lines_dropped(block, line)
+            if not count and (not text.strip() or is_remark(text) or is_foreign(block, line)):
                 continue
+            if count:
+                reason, said = "dropped_message", f"the log says that it lacks {count:,} lines here"
             else:
-                said = f"{shown(text[:200].decode(errors='replace'))} {cause}"
-            self._counts[reason] = self._counts.get(reason, 0) + 1
-            if self._counts[reason] <= EXAMPLES:
+                reason, said = fault_of_line(text, cause)
+            count = (count or 1) * (1 if self.repeats is None else int(self.repeats[line]))
+            if self._counts.setdefault(reason, 0) < EXAMPLES or reason == "dropped_message":
                 self._examples.append((line, reason, said))
+            self._counts[reason] += count
+
+    def count_by_queue(
+        self, marks: list[Bools], totals: dict[str, list[int]], options: ReadOptions
+    ) -> Iterator[tuple[str, list[int]]]:
+        """Add the sound rows that each mark has to their queue's totals. Gives those that grew."""
+        codes = np.zeros(len(self.lines), np.int64) if self.codes is None else self.codes
+        counts = [
+            np.bincount(codes[mark & self.sound], minlength=len(self.names)) for mark in marks
+        ]
+        for name, own in zip(self.names, np.transpose(counts).tolist(), strict=True):
+            if any(own) and (name in totals or len(totals) < options.max_queues):
+                before = totals.get(name, [0] * len(marks))
+                totals[name] = [sum(pair) for pair in zip(before, own, strict=True)]
+        return ((name, totals[name]) for name in dict.fromkeys(self.names) if name in totals)
 
     def name_queues(self, cells: Cells) -> None:
         self.codes, texts = cells.distinct()
@@ -94,11 +136,12 @@ class Records:
 
     def batch(self, queues: list[str], options: ReadOptions) -> Batch:
         """The sound records. `queues` are those of the stream so far, and new ones are added."""
-        traces = {}
+        traces, lines = {}, {}
         if len(self.lines):
             trace = Trace(self.kind, self.columns)
             self._check(trace, options)
-            traces = dict(self._by_queue(trace, queues, options.max_queues))
+            for queue, rows in self._by_queue(queues, options.max_queues):
+                traces[queue], lines[queue] = trace.take(rows), self.lines[rows]
         examples: dict[str, list[str]] = {}
         for line, reason, cause in sorted(self._examples):
             examples.setdefault(reason, []).append(f"{self.place.of(line)}: {cause}")
@@ -106,9 +149,22 @@ class Records:
             Skipped(reason, self._counts[reason], tuple(said[:EXAMPLES]))
             for reason, said in examples.items()
         )
-        return Batch(traces, skipped, self.origin, self.other_origins, self.zoneless)
+        return Batch(
+            traces,
+            skipped,
+            self.origin,
+            self.other_origins,
+            self.zoneless,
+            frozenset(self.parted & traces.keys()),
+            self.host,
+            lines,
+            self.place,
+        )
 
     def _check(self, trace: Trace, options: ReadOptions) -> None:
+        if self.repeats is not None:
+            cause = f"it is repeated more than the limit of {MAX_REPEATS:,} times"
+            self.skip(self.repeats[self.lines] > MAX_REPEATS, "impossible_value", cause)
         for fault, marked in trace.faults():
             if fault.startswith("missing"):
                 self.skip(marked, "missing_value", f"{fault}; fill it in")
@@ -128,28 +184,43 @@ class Records:
             lambda row: f"{name} {spelled(times[row])} is far from all other times; correct it",
         )
 
-    def _by_queue(self, trace: Trace, queues: list[str], most: int) -> Iterator[tuple[str, Trace]]:
+    def _by_queue(self, queues: list[str], most: int) -> Iterator[tuple[str, Ints | slice]]:
+        """The rows of each queue's records."""
         codes, names = self.codes, self.names
         if codes is None:
-            codes = np.zeros(len(trace), np.int8)
+            codes = np.zeros(len(self.lines), np.int8)
         places = {name: place for place, name in enumerate(queues)}
         if not places.keys() >= set(names):
             self._admit(codes, places, most)
             queues[len(queues) :] = list(places)[len(queues) :]
-        if len(names) == 1:
-            if self.sound.any():
-                yield names[0], trace if self.sound.all() else trace.take(self.sound)
+        alone = len(set(names)) == 1
+        if alone and self.repeats is None and self.sound.all():
+            yield names[0], slice(None)
             return
-        # NumPy sorts 16-bit keys by radix, in one pass. Skipped rows go last.
+        rows = self._sound_rows()
+        if alone:
+            yield from [(names[0], rows)] if len(rows) else []
+            return
+        # NumPy sorts 16-bit keys by radix, in one pass.
         width = np.uint16 if len(queues) < 2**16 else np.int64
-        keys = np.array([places.get(name, 0) for name in names], width)[codes]
-        keys[~self.sound] = len(queues)
-        trace = trace.take(np.argsort(keys, kind="stable"))
-        counts = np.bincount(keys)[: len(queues)]
+        keys = np.array([places.get(name, 0) for name in names], width)[codes[rows]]
+        rows, counts = rows[np.argsort(keys, kind="stable")], np.bincount(keys)
         ends = np.cumsum(counts)
         for place in np.flatnonzero(counts).tolist():
-            # Copies, or a quiet queue's few rows would keep the whole block alive.
-            yield queues[place], trace.take(np.arange(ends[place] - counts[place], ends[place]))
+            yield queues[place], rows[ends[place] - counts[place] : ends[place]]
+
+    def _sound_rows(self) -> Ints:
+        """Each as many times as it was written."""
+        rows = np.flatnonzero(self.sound)
+        if self.repeats is None:
+            return rows
+        counts = self.repeats[self.lines[rows]]
+        if counts.sum() > _MAX_REPEATED:
+            raise InputError(
+                f"{self.place.of(int(self.lines[rows[counts.argmax()]]))}: this line and those "
+                f"near it are repeated more than the limit of {_MAX_REPEATED:,} times in all"
+            )
+        return np.repeat(rows, counts)
 
     def _admit(self, codes: Ints, places: dict[str, int], most: int) -> None:
         """Give places to new queues in the order of their first sound records."""
@@ -169,6 +240,16 @@ class Records:
             "too_many_queues",
             lambda row: too_many_queues(names[codes[row]], most),
         )
+
+
+def fault_of_line(text: bytes, cause: str) -> tuple[str, str]:
+    """The reason to skip a line that fits no format, and what to say: the limit that it is past."""
+    if text == TOO_LONG:
+        return "line_too_long", LONG_LINE
+    if text.lstrip().startswith(b"{") and is_too_deep(text):
+        cause = f"has brackets deeper than the limit of {MAX_DEPTH}; flatten it"
+    said = text[:1000].decode(errors="replace")
+    return "malformed_line", f"{shown(said)} {past_the_years(said) or cause}"
 
 
 def too_many_queues(queue: str, most: int) -> str:

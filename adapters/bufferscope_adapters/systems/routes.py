@@ -1,14 +1,35 @@
 """Finds the queue of a refused request whose line names only the way by which it came."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from bufferscope.numerics.arrays import Bools, Ints
+from bufferscope_adapters.formats.batch import DEFAULT_QUEUE
+from bufferscope_adapters.formats.messages import shown
 from bufferscope_adapters.formats.records import MAX_NAME, Records
+from bufferscope_adapters.formats.text.cells import Cells
 
 _MOST_ROUTES = 10_000
+
+
+Naming = Callable[[str], str]
+
+
+def plain_name(text: str) -> str:
+    return DEFAULT_QUEUE if text in ("", "-") else text
+
+
+def pairs_of(ways: Cells, queues: Cells, name: Naming) -> tuple[Ints, list[tuple[str, str]]]:
+    """Each row's way and queue, as an index into a list of such pairs."""
+    (way_codes, way_texts), (codes, texts) = ways.distinct(), queues.distinct()
+    both = np.arange(len(texts))
+    if len(way_texts) > 1:
+        both, codes = np.unique(way_codes * len(texts) + codes, return_inverse=True)
+    return codes, [
+        (way_texts[code // len(texts)], name(texts[code % len(texts)])) for code in both.tolist()
+    ]
 
 
 @dataclass
@@ -20,6 +41,25 @@ class Routes:
         if way in self.queues or (len(self.queues) < _MOST_ROUTES and len(way + queue) <= MAX_NAME):
             self.queues[way] = queue if self.queues.get(way, queue) == queue else None
 
+    def learn_ahead(self, ways: Cells, queues: Cells, name: Naming) -> None:
+        """From the first lines: a refusal may be written before any request that was served."""
+        for way, queue in pairs_of(ways, queues, name)[1]:
+            if queue != DEFAULT_QUEUE:
+                self.learn(way, queue)
+
+    def place_losses(
+        self, records: Records, ways: Cells, queues: Cells, lost: Bools, name: Naming, cure: str
+    ) -> None:
+        """Name each row's queue. A loss that names none goes by its way, or is skipped."""
+        codes, pairs = pairs_of(ways, queues, name)
+        records.skip(
+            self.follow(records, codes, pairs, lost & queues.absent()),
+            "unknown_queue",
+            lambda row: (
+                f"a lost request names no queue, and {shown(ways.text(row))} has several; {cure}"
+            ),
+        )
+
     def follow(
         self, records: Records, codes: Ints, pairs: Sequence[tuple[str, str]], unplaced: Bools
     ) -> Bools:
@@ -29,6 +69,10 @@ class Routes:
         the answer is the same wherever the block ends.
         """
         records.codes, records.names = codes, [queue for _, queue in pairs]
+        if not unplaced.any() and all(
+            self.queues.get(way, "") in (None, queue) for way, queue in pairs
+        ):
+            return unplaced
         rows = np.flatnonzero(records.sound & ~unplaced)
         firsts = np.full(len(pairs), len(codes))
         firsts[codes[rows[::-1]]] = rows[::-1]

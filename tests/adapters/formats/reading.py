@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from bufferscope.core.trace import joined
+from bufferscope.core.trace import IDENTITIES, joined
 from bufferscope_adapters.formats.decoder import Decoder
 from bufferscope_adapters.formats.options import ReadOptions
 
@@ -18,6 +18,8 @@ class Read:
     skipped: dict
     examples: list
     origins: dict = field(compare=False)
+    #: As `queues`, for the fields of a server's log that only tell senders apart.
+    identities: dict = field(default_factory=dict)
 
     @property
     def only(self):
@@ -48,7 +50,12 @@ def gathered(batches):
             examples.setdefault(skip.reason, []).extend(skip.examples)
     queues = {queue: plain(joined(parts)) for queue, parts in traces.items()}
     firsts = [example for reason in sorted(examples) for example in examples[reason][:3]]
-    return Read(queues, dict(skipped), firsts, origins)
+    identities = {
+        queue: {name: columns.pop(name) for name in IDENTITIES if name in columns}
+        for queue, columns in queues.items()
+        if origins[queue].format not in ("csv", "jsonl", "parquet")
+    }
+    return Read(queues, dict(skipped), firsts, origins, identities)
 
 
 def read(data, cuts=(), **options):

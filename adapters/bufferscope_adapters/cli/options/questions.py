@@ -55,7 +55,7 @@ class Observation:
     """How a trace is to be understood."""
 
     rate: float | None = option(
-        "Size units that one server does a second.", "R", values.positive, per_queue=True
+        "Size units that one server does a second.", "R", values.rate, per_queue=True
     )
     capacity: float | None = option(
         "The observed queue's own limit, counting jobs in service. Inferred from its losses.",

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from bufferscope.core.errors import InputError
 from bufferscope_adapters.cli.options import values
 from bufferscope_adapters.cli.options.option import Options, option
-from bufferscope_adapters.cli.options.questions import Intake, Observation
+from bufferscope_adapters.cli.options.questions import Intake, Observation, Question
 from bufferscope_adapters.formats.options import DATE_ORDERS, FORMATS, TIMES, UNITS, ReadOptions
 
 
@@ -51,7 +51,7 @@ def _statuses(text: str) -> tuple[int, ...]:
 @dataclass(frozen=True)
 class Reading:
     format: str | None = option(
-        "csv, jsonl, parquet, haproxy, nginx or envoy. Detected by default.",
+        f"One of {', '.join(FORMATS)}. Detected by default.",
         "NAME",
         values.one_of(*FORMATS),
     )
@@ -67,7 +67,7 @@ class Reading:
         _unit,
         repeatable=True,
     )
-    log_format: str | None = option("nginx's log_format, or Envoy's format string.", "FORMAT")
+    log_format: str | None = option("The format string of HAProxy, nginx or Envoy.", "FORMAT")
     time_zone: str | None = option(
         "The zone of timestamps that name none, such as Europe/Paris. Default UTC.",
         "ZONE",
@@ -91,6 +91,7 @@ READING_GROUPS: tuple[type, ...] = (Reading,)
 
 def read_options(options: Options) -> ReadOptions:
     given = options.get(Reading)
+    rates = {queue: options.get(Observation, queue).rate for queue in options.queues}
     return ReadOptions(
         format=given.format,
         columns=_by_field("--column", given.column),
@@ -103,6 +104,9 @@ def read_options(options: Options) -> ReadOptions:
         loss_statuses=given.loss_statuses,
         rate_given=any(options.get(Observation, queue).rate for queue in (None, *options.queues)),
         max_queues=options.get(Intake).max_queues,
+        rate=options.get(Observation).rate,
+        rates={queue: rate for queue, rate in rates.items() if rate},
+        servers=options.get(Question).servers,
     )
 
 

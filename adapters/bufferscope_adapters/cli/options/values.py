@@ -20,6 +20,7 @@ _UNITS = {
     "h": (0, 3600),
     "d": (0, 86400),
 }
+_PER = {"s": 1, "sec": 1, "second": 1, "m": 60, "min": 60, "minute": 60, "h": 3600, "hour": 3600}
 
 
 def number(text: str) -> float:
@@ -32,6 +33,20 @@ def positive(text: str) -> float:
     if number(text) <= 0:
         raise ValueError(f"{text!r} must be above 0")
     return float(text)
+
+
+def rate(text: str) -> float:
+    """So many a second, unless it says otherwise.
+
+    >>> rate("20"), rate("1200r/m"), rate("20 req/s"), rate("7200/h")
+    (20.0, 20.0, 20.0, 2.0)
+    """
+    match = re.fullmatch(rf"({_NUMBER})\s*(?:[a-z]*/|[rq]p)([a-z]+)", text.strip().lower())
+    if not match:
+        return positive(text)
+    if match[2] not in _PER:
+        raise ValueError(f"{text!r} is not a rate; write one such as 20, 20r/s or 1200r/m")
+    return positive(match[1]) / _PER[match[2]]
 
 
 def whole(text: str) -> int:

@@ -9,24 +9,39 @@ from bufferscope.core.headings import outcome_of
 from bufferscope.core.identities import class_names
 from bufferscope.core.trace import IDENTITIES, OUTCOMES, SERVED, blanked, with_duration
 from bufferscope.numerics.arrays import Bools, Ints
+from bufferscope_adapters.formats.batch import Origin
 from bufferscope_adapters.formats.messages import shown
 from bufferscope_adapters.formats.options import ReadOptions
 from bufferscope_adapters.formats.records import Records, spelled
+from bufferscope_adapters.formats.tables.days import past_midnight, with_days
 from bufferscope_adapters.formats.tables.spelling import DATE, EPOCH, TOLERATED, Spelling
 from bufferscope_adapters.formats.text.cells import Cells
-from bufferscope_adapters.formats.values.dates import possible_orders
+from bufferscope_adapters.formats.values.dates import past_the_years, possible_orders
 from bufferscope_adapters.formats.values.numbers import is_number, read_numbers
 from bufferscope_adapters.formats.values.stamps import read_epochs, read_stamps
 from bufferscope_adapters.formats.values.zones import REPEATED, LocalClock
+from bufferscope_adapters.formats.whole_seconds import in_whole_seconds
 
 
 def read_columns(
     records: Records, cells: dict[str, Cells], spellings: dict[str, Spelling], options: ReadOptions
 ) -> None:
     """Give the records their fields, and skip the rows in which one is unreadable."""
-    for field, column in cells.items():
+    for field, column in with_days(cells).items():
         read_column(records, field, column, spellings[field], options)
+    past_midnight(records.columns, cells)
     complete(records)
+
+
+def origin_of(format: str, spellings: dict[str, Spelling], parting: str | None = None) -> Origin:
+    """What a table's way of writing says of its records."""
+    job = spellings["end"].coarse_for if "end" in spellings else None
+    return Origin(
+        format,
+        findings=(in_whole_seconds("write the ends with their milliseconds", job),) if job else (),
+        unitless=tuple(field for field, spelling in spellings.items() if spelling.unitless),
+        parting=parting,
+    )
 
 
 def complete(records: Records) -> None:
@@ -108,6 +123,8 @@ def _cause(field: str, text: str, spelling: Spelling) -> str:
     if field == "outcome":
         return f"{value}; write one of {', '.join(OUTCOMES)}, or give --column outcome=none"
     if spelling.form == DATE:
+        if limit := past_the_years(text):
+            return f"{value}, which {limit}"
         if possible_orders(text):
             return f"{value}, unlike the dates before it; give --date-order"
         return f"{value}, which is not a timestamp; write one such as 2024-01-31T12:00:00.250Z"

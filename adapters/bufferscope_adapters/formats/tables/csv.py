@@ -14,12 +14,15 @@ from bufferscope_adapters.formats.messages import shown
 from bufferscope_adapters.formats.options import ReadOptions
 from bufferscope_adapters.formats.reader import Reader
 from bufferscope_adapters.formats.records import LONG_LINE, Records
-from bufferscope_adapters.formats.tables.columns import read_columns
+from bufferscope_adapters.formats.tables.columns import origin_of, read_columns
+from bufferscope_adapters.formats.tables.days import with_days
 from bufferscope_adapters.formats.tables.header import choose_fields
+from bufferscope_adapters.formats.tables.hints import series_hint
 from bufferscope_adapters.formats.tables.layout import COMMENT, Layout, find_layout
 from bufferscope_adapters.formats.tables.spelling import Spelling, is_value, learn_spellings
 from bufferscope_adapters.formats.text.block import Block
-from bufferscope_adapters.formats.text.delimited import BAD_QUOTE, Fields, split
+from bufferscope_adapters.formats.text.cells import Cells
+from bufferscope_adapters.formats.text.delimited import BAD_QUOTE, Fields, realigned, split
 from bufferscope_adapters.formats.text.lines import TOO_LONG
 
 #: Comments, rules drawn with dashes, and Markdown's fences.
@@ -40,12 +43,17 @@ class Csv(Reader):
     narrowest: int
     #: The lines of the stream above the first row.
     preamble: int = 0
+    #: As in `Origin`.
+    parting: str | None = None
+    #: Where each column begins, if a rule of dashes beneath the header shows it.
+    ruler: tuple[int, ...] = ()
 
     @classmethod
     def detect(cls, head: Block, options: ReadOptions) -> Self | None:
+        head = head.bare()
         if options.log_format or not (layout := find_layout(head, options)):
             return None
-        if layout.header is None and not any(map(str.isdigit, options.columns.values())):
+        if layout.header is None and not options.by_position:
             if not head.ended and len(head) - layout.first < _FEWEST_ROWS:
                 return None
             raise InputError(
@@ -68,31 +76,63 @@ class Csv(Reader):
 
     @classmethod
     def _laid_out(cls, layout: Layout, head: Block, options: ReadOptions) -> Self | None:
-        name = head.place.name
         where = head.place.of(layout.first if layout.header is None else layout.header)
-        kind, places = choose_fields(layout.names, options, where)
-        fields = split(head.after(layout.first), layout.delimiter, list(places.values()))
-        usual = Counter(fields.widths[fields.widths > 0].tolist()).most_common(1)
-        narrowest = min(usual[0][0], len(layout.names)) if usual else 0
-        whole = (fields.widths >= narrowest) & (fields.filled <= len(layout.names))
+
+        def sample(place: int) -> list[str]:
+            return cls.of(layout, head, {"": place}).first_cells(head)[""].texts()
+
+        kind, places = choose_fields(layout.names, options, where, sample)
+        table = replace(cls.of(layout, head, places), kind=kind)
         samples = {
-            field: cells.take(whole).texts()
-            for field, cells in zip(places, fields.cells, strict=True)
+            field: each.texts() for field, each in with_days(table.first_cells(head)).items()
         }
         if not head.ended and not any(map(is_value, next(iter(samples.values())))):
             return None
-        labels = {field: _label(layout, place) for field, place in places.items()}
-        spellings = learn_spellings(
-            labels, samples, options, name, semicolons=layout.delimiter == ";"
+        labels = {field: _label(layout, places[field]) for field in samples}
+        table.spellings = learn_spellings(
+            labels, samples, options, head.place.name, semicolons=layout.delimiter == ";"
         )
-        preamble = head.place.before + layout.first
-        return cls(layout.delimiter, kind, places, spellings, layout.names, narrowest, preamble)
+        if kind == "depths" and "queue" not in places:
+            table.parting = series_hint(layout.names, list(places.values()), sample)
+        return table
+
+    @classmethod
+    def of(cls, layout: Layout, head: Block, places: dict[str, int]) -> Self:
+        """A reader that finds the cells of these columns, and knows nothing of their spelling."""
+        widths = split(head.after(layout.first), layout.delimiter, []).widths
+        usual = Counter(widths[widths > 0].tolist()).most_common(1)
+        narrowest = min(usual[0][0], len(layout.names)) if usual else 0
+        rule = head.line(layout.first) if layout.first < len(head) else b""
+        ruler = tuple(each.start() for each in re.finditer(rb"-+", rule))
+        if len(ruler) != len(layout.names) or rule.strip(b"- "):
+            ruler = ()
+        narrowest, preamble = len(ruler) or narrowest, head.place.before + layout.first
+        return cls(
+            layout.delimiter, "jobs", places, {}, layout.names, narrowest, preamble, ruler=ruler
+        )
+
+    def first_cells(self, head: Block) -> dict[str, Cells]:
+        records, cells = self.rows(head, Origin())
+        return {field: column.take(records.sound) for field, column in cells.items()}
 
     def read(self, block: Block, options: ReadOptions) -> Records:
-        if self.preamble > block.place.before and not block.place.from_byte:
-            block = block.after(min(self.preamble - block.place.before, len(block)))
+        records, cells = self.rows(block, origin_of("csv", self.spellings, self.parting))
+        read_columns(records, cells, self.spellings, options)
+        return records
+
+    def rows(self, block: Block, origin: Origin) -> tuple[Records, dict[str, Cells]]:
+        """The records, with those of a wrong shape skipped, and their cells."""
+        place, block, above = block.place, block.bare(), 0
+        if self.preamble > place.before and not place.from_byte:
+            block = block.after(above := min(self.preamble - place.before, len(block)))
         fields = split(block, self.delimiter, list(self.places.values()))
-        records = Records(block.place, fields.lines, Origin("csv"), self.kind, held=fields.held)
+        if self.delimiter.startswith(" "):
+            fields = realigned(
+                block, fields, list(self.places.values()), len(self.names), self.ruler
+            )
+        records = Records(place, fields.lines + above, origin, self.kind, held=fields.held)
+        if block.wrapping is not None and block.wrapping.repeats is not None:
+            records.repeats = np.append(np.ones(above, np.int64), block.wrapping.repeats)
         misshapen = (fields.widths < max(self.narrowest, 1)) | (fields.filled > len(self.names))
         records.excuses = lambda row: self._is_remark(block, fields, row)
         if TOO_LONG in block.text:
@@ -100,14 +140,16 @@ class Csv(Reader):
             marked = (lengths == 2) & (block.buffer[block.ends[fields.lines] - 1] == 0)
             records.skip(marked, "line_too_long", LONG_LINE)
         records.skip(misshapen, "malformed_line", lambda row: self._cause(block, fields, row))
-        cells = dict(zip(self.places, fields.cells, strict=True))
-        read_columns(records, cells, self.spellings, options)
-        return records
+        return records, dict(zip(self.places, fields.cells, strict=True))
 
     def _is_remark(self, block: Block, fields: Fields, row: int) -> bool:
         """Whether a row that cannot be read is a comment, or the header of a file joined on."""
         heading = self.names[next(iter(self.places.values()))]
         line = block.line(int(fields.lines[row]))
+        if block.is_foreign(int(fields.lines[row])) or (
+            line[:1] == b";" != self.delimiter.encode()
+        ):
+            return True
         return bool(_REMARK.match(line)) or (
             fields.cells[0].text(row).strip('"') == heading and not heading.isdigit()
         )

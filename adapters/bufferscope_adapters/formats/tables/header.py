@@ -1,6 +1,5 @@
 """Which of a table's columns holds which field."""
 
-import re
 from collections.abc import Sequence
 
 from bufferscope.core.errors import InputError
@@ -8,14 +7,11 @@ from bufferscope.core.frames import HEADINGS
 from bufferscope.core.headings import headed, is_tolerated, words
 from bufferscope.core.trace import FIELDS, kind_of, needs_duration
 from bufferscope_adapters.formats.messages import shown
-from bufferscope_adapters.formats.options import NO_COLUMN, ReadOptions
+from bufferscope_adapters.formats.options import HOST, NO_COLUMN, ReadOptions
+from bufferscope_adapters.formats.tables.days import DAYS, Sample, find_days
+from bufferscope_adapters.formats.tables.hints import hint
 
 _LENGTHS = ("service", "size", "end", "duration")
-_LIKE = {
-    "arrival": "time|date|stamp|arriv|start|submit|^ts?$|_at$",
-    "service": "servi|durat|elapsed|latency|runtime",
-    "size": "generated|output|size|bytes|tokens|length",
-}
 
 
 def find_fields(names: Sequence[str], options: ReadOptions) -> dict[str, list[int]]:
@@ -26,6 +22,10 @@ def find_fields(names: Sequence[str], options: ReadOptions) -> dict[str, list[in
         for field, wanted in options.columns.items()
         if wanted != NO_COLUMN or wanted in names
     }
+    for field in [field for field in DAYS if field in found and "+" in options.columns[field]]:
+        day, time = (_named(each, names, spelled) for each in options.columns[field].split("+", 1))
+        if day and time and options.columns[field] not in names:
+            found[DAYS[field]], found[field] = day, time
     taken = {place for places in found.values() for place in places}
     firsts = {parts[0] for parts in spelled if parts}
     for field in HEADINGS:
@@ -42,14 +42,15 @@ def fields_of(kind: str, found: dict[str, list[int]], options: ReadOptions) -> l
         "duration" in options.columns or needs_duration(found, options.rate_given)
     ):
         fields.append("duration")
+    fields += [DAYS[field] for field in fields if field in DAYS]
     return [field for field in fields if field in found]
 
 
 def choose_fields(
-    names: Sequence[str], options: ReadOptions, where: str
+    names: Sequence[str], options: ReadOptions, where: str, sample: Sample
 ) -> tuple[str, dict[str, int]]:
     """The kind of trace, and the column of each of its fields."""
-    for field in options.columns.keys() - set(HEADINGS):
+    for field in options.columns.keys() - {*HEADINGS, HOST}:
         raise InputError(f"--column: {shown(field)} is no field; use one of {', '.join(HEADINGS)}")
     found = find_fields(names, options)
     listed = ", ".join(shown(name, 40) for name in names[:24]) + ", ..." * (len(names) > 24)
@@ -61,17 +62,15 @@ def choose_fields(
                 f"{where}: there is no column {shown(options.columns[field])} for {field}; the "
                 f"columns are {listed}; give --column {field}=NAME, or a position from 1"
             )
-    lengths = (
-        f"{_suggested('service', names, found)}, or {_suggested('size', names, found)} with --rate"
-    )
+    firsts = {field: places[0] for field, places in found.items()}
     timed = options.rate_given or found.keys() & set(_LENGTHS)
     try:
         kind = kind_of(found)
     except InputError:
         raise InputError(
-            f"{where}: there is no arrival column; the columns are {listed}. Give "
-            f"{_suggested('arrival', names, found)}{'' if timed else f', and {lengths}'}. (Depth "
-            "samples need time and depth instead, and slots departure and arrivals.)"
+            f"{where}: there is no arrival column; the columns are {listed}. "
+            f"{hint(names, firsts, sample, options)}. (Depth samples need time and depth instead, "
+            "and slots departure and arrivals.)"
         ) from None
     fields = fields_of(kind, found, options)
     for field in options.columns.keys() & found.keys() - set(fields):
@@ -80,8 +79,8 @@ def choose_fields(
         )
     if kind == "jobs" and not timed:
         raise InputError(
-            f"{where}: there is no service, size or end column; the columns are {listed}. Give "
-            f"{lengths}, or --rate alone if all jobs are alike"
+            f"{where}: there is no service, size or end column; the columns are {listed}. "
+            f"{hint(names, firsts, sample, options)}. If all jobs are alike, --rate alone will do"
         )
     for field in fields:
         places = found[field]
@@ -90,7 +89,8 @@ def choose_fields(
                 f"{where}: columns {places[0] + 1} and {places[1] + 1} could both be {field}; "
                 f"choose one, as in --column {field}={places[0] + 1}"
             )
-    return kind, {field: found[field][0] for field in fields if len(found[field]) == 1}
+    chosen = {field: found[field][0] for field in fields if len(found[field]) == 1}
+    return kind, chosen | find_days(names, chosen, sample)
 
 
 def _named(wanted: str, names: Sequence[str], spelled: list[list[str]]) -> list[int]:
@@ -100,16 +100,3 @@ def _named(wanted: str, names: Sequence[str], spelled: list[list[str]]) -> list[
     return [place for place, name in enumerate(names) if name == wanted] or [
         place for place, parts in enumerate(spelled) if letters and "".join(parts) == letters
     ]
-
-
-def _suggested(field: str, names: Sequence[str], found: dict[str, list[int]]) -> str:
-    taken = {place for places in found.values() for place in places}
-    likely = (
-        name
-        for hint in _LIKE[field].split("|")
-        for place, name in enumerate(names)
-        if place not in taken
-        and re.fullmatch(r"[\w.-]{1,40}", name)
-        and re.search(hint, name.lower())
-    )
-    return f"--column {field}={next(likely, 'NAME')}"

@@ -4,21 +4,24 @@ import re
 from dataclasses import dataclass
 from typing import Self
 
-from bufferscope.core.errors import InputError
+import numpy as np
+
 from bufferscope.core.trace import FIELDS
-from bufferscope_adapters.formats.batch import Origin
 from bufferscope_adapters.formats.options import ReadOptions
 from bufferscope_adapters.formats.reader import Reader
 from bufferscope_adapters.formats.records import Records
-from bufferscope_adapters.formats.tables.columns import read_columns
+from bufferscope_adapters.formats.tables.columns import origin_of, read_columns
+from bufferscope_adapters.formats.tables.days import with_days
 from bufferscope_adapters.formats.tables.header import choose_fields, find_fields
 from bufferscope_adapters.formats.tables.spelling import Spelling, is_value, learn_spellings
 from bufferscope_adapters.formats.text.block import Block
-from bufferscope_adapters.formats.text.json_objects import keys_in, values_of
-from bufferscope_adapters.formats.text.notices import is_notice
+from bufferscope_adapters.formats.text.json_objects import find_by_keys, keys_in, objects_in
+from bufferscope_adapters.formats.text.notices import is_any_notice, is_notice
 
 _REMARK = re.compile(rb"\s*(?:#|//|```|[\[\],\s]*$)")
-_ONE_DOCUMENT = re.compile(rb"\s*(?:\[\s*\{.*\}\s*,\s*\{|\[\s*\{\s*\n|\{\s*\n)")
+_TELLING = ("service", "size", "start", "wait", "end", "duration", "outcome", "depth", "waiting")
+_LENGTH = re.compile("(?i)dura|elapsed|latency|took|wait|response_?time|_ms$")
+NOT_AN_OBJECT = "is not one whole JSON object; correct it or take it out"
 
 
 @dataclass
@@ -32,25 +35,22 @@ class JsonLines(Reader):
 
     @classmethod
     def detect(cls, head: Block, options: ReadOptions) -> Self | None:
-        if _ONE_DOCUMENT.match(head.text[:100_000]):
-            raise InputError(
-                f"{head.place.name} is a JSON array or an indented document; write one object a "
-                "line, as `jq -c '.[]'` does"
-            )
-        names, objects = keys_in(head)
-        others = sum(not (_REMARK.match(line) or is_notice(line)) for line in head.lines)
-        if not objects or 10 * objects < others or not others or options.log_format:
+        if options.log_format or not is_json(head):
+            return None
+        names = keys_in(head)
+        found = find_fields(names, options)
+        if _has_only_messages(head, {field for field in found if found[field]} - {"time"}):
             return None
         if not head.ended and options.columns.get("outcome", "outcome") in names:
             # The first few jobs may all be lost ones, which need not say how long they are.
-            found = find_fields(names, options)
-            if not options.rate_given and not any(
-                map(found.get, ("service", "size", "end", "duration"))
-            ):
+            timed = options.rate_given or found.keys() & {"service", "size", "end", "duration"}
+            if not (timed and all(found.values())):
                 return None
-            if not all(found.values()):
-                return None
-        kind, places = choose_fields(names, options, head.place.name)
+
+        def sample(place: int) -> list[str]:
+            return find_by_keys(head, {"": names[place]}).cells[""].texts()
+
+        kind, places = choose_fields(names, options, head.place.name, sample)
         keys = {field: names[place] for field, place in places.items()}
         seen = list(keys)
         for field in (*FIELDS[kind], "queue"):
@@ -58,27 +58,49 @@ class JsonLines(Reader):
                 field != "depth" or kind == "slots"
             ):
                 keys.setdefault(field, field)
-        columns = values_of(head, list(keys.values()))[0]
-        samples = {field: cells.texts() for field, cells in zip(keys, columns, strict=True)}
+        cells = with_days(find_by_keys(head, keys).cells)
+        samples = {field: column.texts() for field, column in cells.items()}
         if not head.ended and not any(map(is_value, samples[seen[0]])):
             return None
-        return cls(kind, keys, learn_spellings(keys, samples, options, head.place.name), seen)
+        labels = {field: keys[field] for field in cells}
+        return cls(kind, keys, learn_spellings(labels, samples, options, head.place.name), seen)
 
     def read(self, block: Block, options: ReadOptions) -> Records:
-        columns, lines, others = values_of(block, list(self.keys.values()))
-        records = Records(block.place, lines, Origin("jsonl"), self.kind)
-        cause = "is not one whole JSON object; correct it or take it out"
-        records.skip_lines(block, others, cause, _REMARK.match)
-        for field, cells in zip(self.keys, columns, strict=True):
-            if field not in self.seen and (cells.ends > cells.starts).any():
+        found = find_by_keys(block, self.keys)
+        for field, column in found.cells.items():
+            if field not in self.seen and (column.ends > column.starts).any():
                 self.seen.append(field)
-        seen = {
-            field: each
-            for field, each in zip(self.keys, columns, strict=True)
-            if field in self.seen
-        }
-        read_columns(records, seen, self.spellings, options)
+        cells = {field: column for field, column in found.cells.items() if field in self.seen}
+        spellings = {field: each for field, each in self.spellings.items() if field in self.seen}
+        records = Records(block.place, found.lines, origin_of("jsonl", spellings), self.kind)
+        records.skip_lines(block, found.others, NOT_AN_OBJECT, is_remark)
+        # A program's own messages have a time, and none of the other keys of its records.
+        others = [cells[field].absent() for field in self.seen[1:] if field in _TELLING]
+        bare = np.logical_and.reduce(others or [cells[self.seen[0]].absent()])
+        records.excuses = lambda row: (
+            block.is_foreign(line := int(found.lines[row]))
+            or (bare[row] and is_any_notice(block.line(line)))
+        )
+        read_columns(records, cells, self.spellings, options)
         return records
+
+
+def is_json(head: Block) -> bool:
+    """Whether enough of the lines are objects."""
+    if b"{" not in head.text or not (objects := len(objects_in(head))):
+        return False
+    return 10 * objects >= sum(not is_remark(line) for line in head.lines)
+
+
+def is_remark(line: bytes) -> bool:
+    return bool(_REMARK.match(line)) or is_notice(line)
+
+
+def _has_only_messages(head: Block, fields: set[str]) -> bool:
+    """Whether these are a program's own messages, which any number of may come before records."""
+    if fields or not all(map(is_any_notice, filter(bytes.strip, head.lines))):
+        return False
+    return not any(_LENGTH.search(key) for key in keys_in(head))
 
 
 READER = JsonLines

@@ -9,6 +9,7 @@ from bufferscope.core.errors import InputError
 from bufferscope.core.headings import BLANKS, SECONDS, is_tolerated, words
 from bufferscope.core.trace import kind_of
 from bufferscope_adapters.formats.options import ReadOptions
+from bufferscope_adapters.formats.tables.days import DAYS
 from bufferscope_adapters.formats.tables.header import fields_of, find_fields
 from bufferscope_adapters.formats.tables.spelling import is_value
 from bufferscope_adapters.formats.text.block import Block
@@ -49,6 +50,7 @@ class _Row:
 
 def find_layout(head: Block, options: ReadOptions) -> Layout | None:
     """The likeliest table, whether or not it has the columns that a trace needs."""
+    head = _with_usual_comments(head)
     comments = [bool(COMMENT.match(line)) for line in head.lines]
     leading = comments.index(False) if False in comments else len(comments)
     text = head.head(leading + _TITLE_ROWS + _JUDGED_ROWS).text
@@ -66,7 +68,25 @@ def find_layout(head: Block, options: ReadOptions) -> Layout | None:
         lines = head.lines[layout.first :][:_JUDGED_ROWS]
         if 2 * sum(map(is_notice, lines)) > len(lines):
             return None
+    if layout and len(layout.names) >= MAX_COLUMNS:
+        line = layout.first if layout.header is None else layout.header
+        width = int(split(block.after(line).head(1), layout.delimiter, []).filled.max(initial=0))
+        if width > MAX_COLUMNS:
+            raise InputError(
+                f"{head.place.of(line)}: it has {width:,} columns, and the limit is "
+                f"{MAX_COLUMNS:,}; keep only those of the trace"
+            )
     return layout
+
+
+def _with_usual_comments(head: Block) -> Block:
+    """With `#` for the semicolon that begins a comment, where it parts no fields."""
+    others = [line for line in head.lines if not line.startswith(b";")]
+    if len(others) == len(head) or any(b";" in line for line in others):
+        return head
+    if not any(map(bytes.strip, others)) and not head.text.startswith(b"; "):
+        return head
+    return head.rewritten(re.sub(rb"(?m)^;", b"# ", head.text))
 
 
 def _rows(block: Block, delimiter: str, comments: list[bool]) -> list[_Row]:
@@ -89,7 +109,8 @@ def _named(
     best = None
     for index, row in enumerate(rows[:-_JUDGED_ROWS] if len(rows) > _TITLE_ROWS else rows):
         found = _trace_fields(row.texts, options)
-        if all(options.columns.get(field, "").isdigit() for field in found):
+        by_name = found.keys() - DAYS.values()
+        if all(re.fullmatch(r"[\d+]+", options.columns.get(field, "")) for field in by_name):
             continue
         below = [each for each in rows[index + 1 :] if not each.comment][:_JUDGED_ROWS]
         units = below.pop(0) if below and _is_units(below[0]) else None
@@ -102,6 +123,8 @@ def _named(
         readable = sum(is_value(text) or text.lower() in BLANKS for text in keys)
         fitting = sum(len(each.texts) <= len(row.texts) for each in below)
         fit = min(readable / max(len(keys), 1), fitting / max(len(below), 1))
+        if row.comment and below and not fitting:
+            continue
         even = sum(len(each.texts) == len(row.texts) for each in below)
         # A title may start with a field's name, but the rows below it then fit badly.
         score = (1, fit > 0.5, len(found), not row.comment, round(fit, 1), even, len(row.texts))

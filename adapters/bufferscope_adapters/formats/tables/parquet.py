@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 from bufferscope.core.errors import InputError
 from bufferscope.core.headings import SECONDS, is_tolerated
 from bufferscope.core.trace import INSTANTS
-from bufferscope_adapters.formats.batch import Batch, Origin
+from bufferscope_adapters.formats.batch import Batch
 from bufferscope_adapters.formats.decoder import HEAD_LINES
 from bufferscope_adapters.formats.messages import shown
 from bufferscope_adapters.formats.options import TIMES, ReadOptions
 from bufferscope_adapters.formats.records import Records
-from bufferscope_adapters.formats.tables.columns import complete, in_utc, read_column
+from bufferscope_adapters.formats.tables.columns import in_utc, origin_of, read_column, read_columns
+from bufferscope_adapters.formats.tables.days import DAYS, with_days
 from bufferscope_adapters.formats.tables.header import choose_fields
 from bufferscope_adapters.formats.tables.spelling import DATE, NUMBER, Spelling, learn_spellings
 from bufferscope_adapters.formats.text.block import Place
@@ -42,7 +43,14 @@ def read_parquet(file: BinaryIO, name: str, options: ReadOptions) -> Iterator[tu
 
 def _batches(table: Any, name: str, options: ReadOptions) -> Iterator[tuple[Batch, float]]:
     names = table.schema_arrow.names
-    kind, places = choose_fields(names, options, name)
+
+    def sample(place: int) -> list[str]:
+        if names.count(names[place]) > 1 or pa.types.is_nested(table.schema_arrow.types[place]):
+            return []
+        first = next(table.iter_batches(HEAD_LINES, columns=[names[place]]), None)
+        return [] if first is None else _cells(first[0]).texts()
+
+    kind, places = choose_fields(names, options, name, sample)
     labels = {field: names[place] for field, place in places.items()}
     for field, label in list(labels.items()):
         try:
@@ -58,14 +66,18 @@ def _batches(table: Any, name: str, options: ReadOptions) -> Iterator[tuple[Batc
     done = 0
     for rows in table.iter_batches(_ROWS, columns=list(set(labels.values())), use_threads=False):
         columns = {field: rows[label] for field, label in labels.items()}
+        dated = [each for pair in DAYS.items() if pair[1] in columns for each in pair]
+        texts = {field: _cells(columns.pop(field)) for field in dated}
         if not spellings:
             samples = {field: _sample(array[:HEAD_LINES]) for field, array in columns.items()}
-            spellings = learn_spellings(labels, samples, options, name)
+            for field, cells in with_days(texts).items():
+                samples[field] = cells.take(slice(HEAD_LINES)).texts()
+            spellings = learn_spellings({f: labels[f] for f in samples}, samples, options, name)
         place = Place(name, done, noun="row")
-        records = Records(place, np.arange(len(rows)), Origin("parquet"), kind)
+        records = Records(place, np.arange(len(rows)), origin_of("parquet", spellings), kind)
         for field, array in columns.items():
             _read(records, field, array, spellings[field], options)
-        complete(records)
+        read_columns(records, texts, spellings, options)
         done += len(rows)
         yield records.batch(queues, options), done / max(table.metadata.num_rows, done)
 
@@ -73,7 +85,7 @@ def _batches(table: Any, name: str, options: ReadOptions) -> Iterator[tuple[Batc
 def _check_type(field: str, column: Any, name: str) -> None:
     if (
         pa.types.is_nested(column.type)
-        or (pa.types.is_timestamp(column.type) and field not in INSTANTS)
+        or (pa.types.is_timestamp(column.type) and field not in (*INSTANTS, *DAYS.values()))
         or (pa.types.is_duration(column.type) and field not in TIMES)
     ):
         raise InputError(
@@ -84,7 +96,7 @@ def _check_type(field: str, column: Any, name: str) -> None:
 
 def _sample(array: Any) -> list[str]:
     if pa.types.is_timestamp(array.type):
-        return ["2000-01-01T00:00:00"] * len(array)
+        return ["2000-01-01T00:00:00.5"] * len(array)
     if pa.types.is_duration(array.type):
         return [""] * len(array)
     return _cells(array).texts()

@@ -10,8 +10,8 @@ from bufferscope.core.errors import InputError
 from bufferscope.core.headings import BLANKS, SECONDS, epoch_unit, is_tolerated, unit_in
 from bufferscope.core.trace import INSTANTS, kind_of
 from bufferscope_adapters.formats.messages import shown, warn_once
-from bufferscope_adapters.formats.options import DATE_ORDERS, TIMES, ReadOptions
-from bufferscope_adapters.formats.values.dates import possible_orders
+from bufferscope_adapters.formats.options import TIMES, ReadOptions
+from bufferscope_adapters.formats.values.dates import is_date, possible_orders
 from bufferscope_adapters.formats.values.numbers import is_number, marks_shown, read_number
 from bufferscope_adapters.formats.values.stamps import read_stamp
 from bufferscope_adapters.formats.values.zones import LocalClock
@@ -32,6 +32,10 @@ class Spelling:
     decimal: str | None = None
     date_order: str | None = None
     clock: LocalClock = dataclasses.field(default_factory=LocalClock)
+    #: Whether its numbers are taken as seconds only because nothing says otherwise.
+    unitless: bool = False
+    #: For an end in whole seconds from which a duration is taken: the mean of the first of those.
+    coarse_for: float | None = None
 
 
 def learn_spellings(
@@ -68,21 +72,34 @@ def learn_spellings(
         warn_once(f"{name} has no {field} column, so --unit {field} does nothing")
     if instants and instants[0] in numeric:
         _learn_numeric_instants(spellings, instants, samples, name)
-    for field in numeric:
-        if field in TIMES:
-            spellings[field].unit = spellings[field].unit or "s"
+    for field in [field for field in numeric if field in TIMES and not spellings[field].unit]:
+        plain = _known(samples[field][:20], spellings[field].decimal, None)
+        spellings[field].unit = "s"
+        spellings[field].unitless = bool(plain) and field != "limit" and not epoch_unit(plain[0])
+    if "duration" in labels and "arrival" not in labels:
+        spellings["end"].coarse_for = _coarse_for(samples, spellings)
     return spellings
+
+
+def _coarse_for(samples: dict[str, list[str]], spellings: dict[str, Spelling]) -> float | None:
+    end, duration = spellings["end"], spellings["duration"]
+    if end.form == DATE:
+        stamps = (read_stamp(text, end.date_order) for text in samples["end"][:100])
+        fractions = [float(stamp[0] % 10**9) for stamp in stamps if stamp]
+    else:
+        fractions = [time % 1 for time in _known(samples["end"][:100], end.decimal, end.unit)]
+    known = _known(samples["duration"][:100], duration.decimal, duration.unit)
+    return statistics.fmean(known) if len(known) >= 10 and not any(fractions) else None
+
+
+def _known(texts: list[str], decimal: str | None, unit: str | None) -> list[float]:
+    numbers = (read_number(text, decimal, unit) for text in texts)
+    return [number for number in numbers if number is not None and 0 < number < 1e30]
 
 
 def is_value(text: str) -> bool:
     """Whether the text is a number or a date, and so not a heading."""
-    return is_number(text) or _is_date(text)
-
-
-def _is_date(text: str) -> bool:
-    if re.fullmatch(r"\d{8}|[\d.,]{0,13}|\d*[.,]\d{3}[.,][\d.,]*", text):
-        return bool(re.fullmatch(r"\d\d?\.\d\d?\.\d\d(\d\d)?", text))
-    return any(read_stamp(text, order) for order in DATE_ORDERS)
+    return is_number(text) or is_date(text)
 
 
 def _are_dates(texts: list[str], label: str, name: str) -> bool:
@@ -92,10 +109,10 @@ def _are_dates(texts: list[str], label: str, name: str) -> bool:
     if 2 * len(clocks) > len(texts) and not re.match(r"0?0:00:", min(clocks)):
         raise InputError(
             f"{name}: {shown(clocks[0])} in column {shown(label)} is a time with no date, so its "
-            "day is unknown; write the date and the time in one column, or a number of seconds"
+            "day is unknown; name the column of the dates too, as in --column arrival=DAY+TIME"
         )
-    dates = sum(map(_is_date, texts))
-    return dates > sum(is_number(text) and not _is_date(text) for text in texts)
+    dates = sum(map(is_date, texts))
+    return dates > sum(is_number(text) and not is_date(text) for text in texts)
 
 
 def _date_order(texts: list[str], options: ReadOptions, name: str) -> str | None:

@@ -4,7 +4,7 @@ import contextlib
 import json
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,13 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bufferscope.core.identities import identities
-from bufferscope.numerics.arrays import Floats, Ints
+from bufferscope.numerics.arrays import Bools, Floats, Ints
 from bufferscope.numerics.compiled import compiled
 from bufferscope_adapters.formats.messages import shown, warn_once
-from bufferscope_adapters.formats.text.block import Bytes
+from bufferscope_adapters.formats.text.vectors import Bytes, padded, word_at
 
 #: Western text has its accented letters one or two at a time.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]")
+MIX = 6364136223846793005
 _PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "cp949", "cp950", "gb18030"]
 
 
@@ -42,7 +43,7 @@ class Cells:
 
     @property
     def buffer(self) -> Bytes:
-        return np.frombuffer(self.source, np.uint8)
+        return padded(self.source)
 
     def take(self, rows: slice | NDArray[Any]) -> "Cells":
         return Cells(self.source, self.starts[rows], self.ends[rows], self.escapes)
@@ -56,10 +57,31 @@ class Cells:
 
     def distinct(self) -> tuple[Ints, list[str]]:
         """Each cell as an index into a list of texts, which are in order of first appearance."""
+        codes, firsts = self.codes()
+        return codes, self.take(firsts).texts()
+
+    def codes(self) -> tuple[Ints, Ints]:
+        """A number from 0 for each different text, and the first row that has each."""
         slots = np.zeros(1 << (2 * len(self)).bit_length(), np.int32)
         codes, firsts = np.empty((2, len(self)), np.int64)
         count = _intern(self.buffer, self.starts, self.ends, slots, codes, firsts)
-        return codes, self.take(firsts[:count]).texts()
+        return codes, firsts[:count]
+
+    def absent(self) -> Bools:
+        """The cells that are empty, or hold only the dash that servers write for no value."""
+        lengths = self.ends - self.starts
+        absent: Bools = (lengths == 0) | ((lengths == 1) & (self.firsts() == ord("-")))
+        return absent
+
+    def firsts(self, skip: int = 0) -> Bytes:
+        """The first byte of each cell, or a later one. Past a cell's end it means nothing."""
+        return self.buffer.take(self.starts + skip if skip else self.starts, mode="clip")
+
+    def mapped(self, function: Callable[[str], Any], dtype: type = bool) -> NDArray[Any]:
+        """The function of each cell's text, worked out once for each different text."""
+        codes, texts = self.distinct()
+        values: NDArray[Any] = np.array([function(text) for text in texts], dtype)[codes]
+        return values
 
     def identities(self) -> Floats:
         """A number for each cell, equal where the texts are, and NaN for a blank."""
@@ -73,6 +95,28 @@ class Cells:
             with contextlib.suppress(ValueError):
                 text = json.loads(f'"{text}"', strict=False).encode("utf-8", "replace").decode()
         return text.strip().lstrip("\ufeff")
+
+
+@dataclass(frozen=True)
+class Found:
+    """The values in those of a block's lines that are in a format."""
+
+    cells: dict[str, Cells]
+    #: The line of each row, and the other lines.
+    lines: Ints
+    others: list[int]
+    #: For each row, which of several forms its line has.
+    forms: NDArray[np.int8]
+
+    @staticmethod
+    def of(cells: dict[str, Cells], whole: Bools, forms: NDArray[np.int8] | None = None) -> "Found":
+        """From cells for every line."""
+        forms = np.zeros(len(whole), np.int8) if forms is None else forms
+        if whole.all():
+            return Found(cells, np.arange(len(whole)), [], forms)
+        lines = np.flatnonzero(whole)
+        cells = {name: column.take(lines) for name, column in cells.items()}
+        return Found(cells, lines, np.flatnonzero(~whole).tolist(), forms[lines])
 
 
 def decoded(raw: bytes) -> str:
@@ -107,31 +151,42 @@ def remark_on_encoding(cells: Cells, row: int, name: str) -> None:
 
 
 @compiled
+def text_hash(address: int, size: int, start: int, end: int) -> int:
+    value = end - start
+    for at in range(start, end, 8):
+        word = word_at(address, size, at) << 8 * max(8 - (end - at), 0)
+        value = (value ^ word) * MIX
+        value ^= value >> 32
+    return int(value)
+
+
+@compiled
+def _same(address: int, size: int, first: int, second: int, length: int) -> bool:
+    differs = 0
+    for at in range(0, length, 8):
+        word = word_at(address, size, first + at) ^ word_at(address, size, second + at)
+        differs |= word << 8 * max(8 - (length - at), 0)
+    return differs == 0
+
+
+@compiled
 def _intern(
     buffer: Bytes, starts: Ints, ends: Ints, slots: NDArray[np.int32], codes: Ints, firsts: Ints
 ) -> int:
+    address, size = int(np.int64(buffer.ctypes.data)), len(buffer)
     count, mask = 0, len(slots) - 1
     for row in range(len(starts)):
         start, length = starts[row], ends[row] - starts[row]
-        if row and ends[row - 1] - starts[row - 1] == length:
-            differs = False
-            for at in range(length):
-                differs |= buffer[np.uint64(start + at)] != buffer[np.uint64(starts[row - 1] + at)]
-            if not differs:
-                codes[row] = codes[row - 1]
-                continue
-        slot = length
-        for at in range(start, start + length):
-            slot = slot * 1099511628211 + buffer[np.uint64(at)]
-        slot = (slot * 6364136223846793005 >> 32) & mask
+        alike = row > 0 and ends[row - 1] - starts[row - 1] == length
+        if alike and _same(address, size, start, starts[row - 1], length):
+            codes[row] = codes[row - 1]
+            continue
+        slot = (text_hash(address, size, start, start + length) * MIX >> 32) & mask
         while slots[slot]:
             first = firsts[slots[slot] - 1]
-            other, same = starts[first], 0
-            if ends[first] - other == length:
-                while same < length and buffer[other + same] == buffer[start + same]:
-                    same += 1
-                if same == length:
-                    break
+            other = starts[first]
+            if ends[first] - other == length and _same(address, size, start, other, length):
+                break
             slot = (slot + 1) & mask
         if not slots[slot]:
             firsts[count] = row

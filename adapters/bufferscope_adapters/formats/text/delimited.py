@@ -6,8 +6,9 @@ import numpy as np
 
 from bufferscope.numerics.arrays import Ints
 from bufferscope.numerics.compiled import compiled
-from bufferscope_adapters.formats.text.block import Block, Bytes
+from bufferscope_adapters.formats.text.block import Block
 from bufferscope_adapters.formats.text.cells import Cells
+from bufferscope_adapters.formats.text.vectors import Bytes
 
 #: A quoted field may run over this many lines. Past that, its quote is taken to be a stray one.
 MAX_QUOTED_LINES = 100
@@ -38,13 +39,53 @@ def split(block: Block, delimiter: str, places: list[int]) -> Fields:
     spans = np.empty((2 * len(places) + 3, len(block)), np.int64)
     gap = len(delimiter) if delimiter.startswith(" ") else 0
     closed = block.quiet or block.ended
-    rows, read = _split(block.buffer, ord(delimiter[0]), gap, slots, closed, spans)
+    rows, read = _split(
+        block.buffer[: len(block.text)], ord(delimiter[0]), gap, slots, closed, spans
+    )
     *edges, lines, widths, filled = spans[:, :rows]
     cells = [
         Cells(block.text, edges[2 * slot], edges[2 * slot + 1], "csv")
         for slot in slots[places].tolist()
     ]
     return Fields(cells, lines, widths, filled, len(block) - read)
+
+
+def realigned(
+    block: Block, fields: Fields, places: list[int], width: int, ruler: tuple[int, ...]
+) -> Fields:
+    """Aligned text, with a second try at each row that has not `width` fields.
+
+    A wide value narrows its gap to one space. With a `ruler`, a value may also be empty.
+    """
+    if (fields.widths == width).all():
+        return fields
+    tries = [split(block, " ", places)]
+    if ruler:
+        tries.append(_ruled(block, fields, places, ruler))
+    for other in tries:
+        if np.array_equal(other.lines, fields.lines):
+            rows = (fields.widths != width) & (other.widths == width)
+            for own, cells in zip(fields.cells, other.cells, strict=True):
+                own.starts[rows], own.ends[rows] = cells.starts[rows], cells.ends[rows]
+            fields.widths[rows] = fields.filled[rows] = width
+    return fields
+
+
+def _ruled(block: Block, fields: Fields, places: list[int], ruler: tuple[int, ...]) -> Fields:
+    """Of rows that have a space before each of the ruler's columns."""
+    starts, ends = block.starts[fields.lines], block.ends[fields.lines]
+    edges = np.minimum(starts + np.array([*ruler, len(block.text)])[:, None], ends)
+    fits = (block.buffer[edges[1:-1] - 1] == _SPACE) | (edges[1:-1] == ends)
+    cells = []
+    for place in places:
+        first, last = edges[place].copy(), edges[place + 1].copy()
+        while (blank := (first < last) & (block.buffer[first] == _SPACE)).any():
+            first += blank
+        while (blank := (first < last) & (block.buffer[last - 1] == _SPACE)).any():
+            last -= blank
+        cells.append(Cells(block.text, first, last))
+    widths = fits.all(axis=0) * (edges[len(ruler) // 2] < ends) * len(ruler)
+    return Fields(cells, fields.lines, widths, widths, fields.held)
 
 
 @compiled

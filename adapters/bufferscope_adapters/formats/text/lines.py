@@ -2,9 +2,11 @@
 
 import codecs
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from bufferscope.core.errors import InputError
+from bufferscope_adapters.formats.text.documents import Document
 
 MAX_LINE = 1 << 20
 #: Stands in for a line that was too long to keep. No other line starts with NUL.
@@ -44,10 +46,25 @@ class Lines:
     tail: bytes = b""
     too_long: bool = False
     after_return: bool = False
+    #: `None` where the start of the stream was not seen.
+    document: Document | None = None
 
-    def take(self, data: bytes, name: str, stated: str | None, *, final: bool = False) -> bytes:
-        """The lines that these bytes complete, each ending in a line feed."""
+    def take(
+        self,
+        data: bytes,
+        name: str,
+        stated: str | None,
+        *,
+        final: bool = False,
+        keys: Collection[str] = (),
+    ) -> bytes:
+        """The lines that these bytes complete, each ending in a line feed.
+
+        `stated` is the encoding that the user gave, and `keys` are the columns that they named.
+        """
         text = self._with_line_feeds(self._transcoded(data, name, stated, final))
+        if self.document is not None:
+            text = self.document.take(text, keys, final=final)
         if final and not text.endswith(b"\n") and (text or self.tail or self.too_long):
             text += b"\n"
         lead = b""

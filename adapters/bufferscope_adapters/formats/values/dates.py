@@ -3,6 +3,7 @@
 import datetime as dt
 import functools
 import re
+import unicodedata
 from zoneinfo import ZoneInfo
 
 SECOND = 10**9
@@ -34,6 +35,11 @@ _STAMP = re.compile(
       (?:\ (?P<year>\d{{4}}))?
     )?""",
     re.VERBOSE | re.ASCII,
+)
+_COMPACT = re.compile(r"\A((?:19|20)\d{6})(?=\d{6}(?:\.|\Z))", re.ASCII)
+_YEAR = re.compile(
+    r"(?<![\d.:])\d{4}(?=([-/])\d\d?\1\d\d?(?:[T ]|$))|(?<=[\da-z][-/. ])\d{4}(?=[:, ]+\d\d?:\d\d)",
+    re.ASCII,
 )
 
 
@@ -75,6 +81,33 @@ def read_date(text: str, order: str | None) -> tuple[int, bool] | None:
     seconds -= _offset(match) if match["sign"] else _ZONES.get(match["zone"], 0) * 3600
     fraction = int((match["fraction"] or "")[:9].ljust(9, "0"))
     return seconds * SECOND + fraction, bool(match["sign"] or match["zone"])
+
+
+def is_date(text: str) -> bool:
+    """In any order, and of any year.
+
+    >>> is_date("01/02/2024 10:00"), is_date("2191-01-01"), is_date("20240102"), is_date("1.5")
+    (True, True, False, False)
+    """
+    if re.fullmatch(r"\d{8}|[\d.,]{0,13}|\d*[.,]\d{3}[.,][\d.,]*", text):
+        return bool(re.fullmatch(r"\d\d?\.\d\d?\.\d\d(\d\d)?", text))
+    text = plain_date(text)
+    if past_the_years(text):
+        text = _YEAR.sub("2000", text, 1)
+    return any(read_date(text, order) for order in ("dmy", "mdy", "ymd"))
+
+
+def plain_date(text: str) -> str:
+    """With ordinary digits, and a `T` between a date and a time that are only digits."""
+    return _COMPACT.sub(r"\1T", text if text.isascii() else unicodedata.normalize("NFKC", text))
+
+
+def past_the_years(text: str) -> str | None:
+    """What to say of a text that has a date outside the years that can be read."""
+    year = _YEAR.search(text[:1000])
+    if year is None or FIRST_YEAR <= int(year[0]) <= LAST_YEAR:
+        return None
+    return f"has the year {year[0]}, outside the limits of {FIRST_YEAR} to {LAST_YEAR}; correct it"
 
 
 def possible_orders(text: str) -> tuple[str, ...]:

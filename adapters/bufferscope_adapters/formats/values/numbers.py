@@ -11,11 +11,11 @@ import numpy as np
 from bufferscope.core.headings import BLANKS, SECONDS
 from bufferscope.numerics.arrays import Bools, Floats, Ints
 from bufferscope.numerics.compiled import compiled
-from bufferscope_adapters.formats.text.block import Bytes
 from bufferscope_adapters.formats.text.cells import Cells
+from bufferscope_adapters.formats.text.vectors import Bytes
 
 _NUMBER = re.compile(r"([-+]?)([\d.,' ]*\d[.,]?)(e[-+]?\d{1,3})? ?([a-zμ]*)")
-_CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
+_CLOCK = re.compile(r"(?:(\d+)(?: days?,? |-))?(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
 _SPELLINGS = {
     mark: re.compile(rf"(?:\d*|[1-9]\d{{0,2}}(?:[{group}' ]\d{{3}})+)(?:[{mark}]\d*)?")
     for mark, group in (".,", ",.")

@@ -1,179 +1,232 @@
-"""Envoy's and Istio's access logs, as text or JSON: a queue for each cluster."""
+"""The access logs of Envoy, Istio, Contour and Emissary: a queue for each cluster."""
 
+import copy
 import re
-import unicodedata
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
 from bufferscope.core.errors import InputError
+from bufferscope.core.finding import FIGURES, Finding
 from bufferscope.core.trace import DROPPED, SERVED, TIMED_OUT
 from bufferscope.numerics.arrays import Bools, Floats
+from bufferscope.numerics.state import Tree
 from bufferscope_adapters.formats.batch import DEFAULT_QUEUE, Origin
-from bufferscope_adapters.formats.messages import shown
 from bufferscope_adapters.formats.options import NO_COLUMN, ReadOptions
 from bufferscope_adapters.formats.reader import Reader
 from bufferscope_adapters.formats.records import Records
 from bufferscope_adapters.formats.text.block import Block
-from bufferscope_adapters.formats.text.cells import Cells
-from bufferscope_adapters.formats.text.json_objects import keys_in
-from bufferscope_adapters.formats.text.notices import is_notice, mostly
-from bufferscope_adapters.formats.text.template import Template, text_template
+from bufferscope_adapters.formats.text.cells import Cells, Found
+from bufferscope_adapters.formats.text.line_format import LineFormat, migrated
+from bufferscope_adapters.formats.text.notices import mostly
 from bufferscope_adapters.formats.values.numbers import read_numbers
-from bufferscope_adapters.formats.values.stamps import NAT, read_epochs, read_stamps
-from bufferscope_adapters.systems.routes import Routes
-
-_WAIT = "upstream_connection_pool_ready_duration"
-_NEEDED = ("start_time", "duration", "response_flags")
-_NAMES = (*_NEEDED, "authority", "upstream_host", "upstream_cluster", _WAIT)
-#: Envoy's default format, and each of Istio's, which add fields after the flags and at the end.
-_USUAL = Template(
-    ["start_time", "response_flags", "duration", "authority", "upstream_host", "upstream_cluster"],
-    r'\[(?P<v0>\d{4}-[^\]]{15,35})\] (?>".*?" \d{1,3} )(?P<v1>[\w,-]++) '
-    r'(?>.{0,2000}?(?<= )\d++ \d++ (?P<v2>\d++) [\d-]++ ")'
-    r'(?>.*?" "){2}[^"]*+" "(?P<v3>[^"]*+)" "(?P<v4>[^"]*+)"(?: (?P<v5>\S++).*+)?\s*',
+from bufferscope_adapters.formats.values.stamps import NAT, read_times
+from bufferscope_adapters.formats.whole_seconds import in_whole_seconds
+from bufferscope_adapters.systems.envoy.line_formats import (
+    USUAL,
+    VALUES,
+    WAIT,
+    is_log_format,
+    own_format,
+    usual_format,
 )
-_OPERATOR = re.compile(r"%([A-Z][A-Z0-9_]*(?:\([^)]*\))?)(?::\d+)?%")
-_SHAPES = {"duration": r"\d+|-", _WAIT: r"\d+|-", "response_flags": r"[\w-]+(?:,[A-Z]+\b)*"}
+from bufferscope_adapters.systems.routes import Routes, plain_name
+from bufferscope_adapters.systems.senders import Senders, without_port
+
 #: Response flags by their short names and their long ones.
 _OVERFLOW = {"uo", "upstreamoverflow"}
-#: With no upstream host, these mean that the request was still pending when it ended.
-_GAVE_UP = {"ut", "dc", "si", "dt", "umsdr", "upstreamrequesttimeout", "streamidletimeout"}
-_GAVE_UP |= {"downstreamconnectiontermination", "durationtimeout"}
-_ABSENT = ("", "-")
+_OUT_OF_RETRIES = {"urx", "upstreamretrylimitexceeded"}
+#: The attempt before a retry failed upstream.
+_FAILED = {"uf", "uc", "ur", "upstreamconnectionfailure", "upstreamconnectiontermination"}
+_FAILED |= {"upstreamremotereset"}
+_GAVE_UP = {"ut", "dc", "si", "dt", "dr", "umsdr", "upstreamrequesttimeout", "streamidletimeout"}
+_GAVE_UP |= {"downstreamconnectiontermination", "durationtimeout", "downstreamremotereset"}
+_QUEUES = ("authority", "upstream_host", "upstream_cluster")
 _ONE_CLUSTER = "one cluster, since the log names none; if there are more, add %UPSTREAM_CLUSTER%"
 
 
 @dataclass
 class Envoy(Reader):
-    template: Template
+    lines: LineFormat
     routes: Routes = field(default_factory=Routes)
+    senders: Senders = field(default_factory=Senders)
+    whole_seconds: tuple[Finding, ...] = ()
+    #: By queue: its requests; those refused with no host chosen, and with one; and those that
+    #: ended with no answer, on a line that does not say whether they were still pending.
+    counts: dict[str, list[int]] = field(default_factory=dict)
 
     @classmethod
     def detect(cls, head: Block, options: ReadOptions) -> Self | None:
-        if options.log_format and _OPERATOR.search(options.log_format):
-            template = _template(options.log_format)
-        elif b'"response_flags"' in head.text:
-            keys = {_name(key): key for key in keys_in(head)[0]}
-            if not keys.keys() >= set(_NEEDED):
-                return None
-            names = [name for name in _NAMES if name in keys]
-            template = Template(names, keys=[keys[name] for name in names])
-        else:
-            template = _USUAL
-        values, lines, _ = template.values(head)
-        if not mostly(head, len(lines)):
+        if options.log_format and not is_log_format(options.log_format):
             return None
-        if options.columns.get("queue", NO_COLUMN) not in (NO_COLUMN, *template.names):
-            raise InputError(
-                f"--column queue: in this log it can be {', '.join(template.names[3:])} or none"
-            )
-        reader = cls(template)
-        if values.keys() >= {"authority", "upstream_cluster"}:
-            ways, queues = values["authority"].texts(), values["upstream_cluster"].texts()
-            for way, queue in zip(ways, queues, strict=True):
-                if queue not in _ABSENT:
-                    reader.routes.learn(way, queue.rstrip(";"))
+        lines = LineFormat() if options.log_format else usual_format(head)
+        if lines is None:
+            return None
+        reader = cls(lines)
+        cells = reader._find(head, options).cells
+        times = read_times(cells["start_time"], options.date_order)[0]
+        if not mostly(head, int(np.count_nonzero(times != NAT))):
+            return None
+        possible = [name for name in _QUEUES if name in cells]
+        if options.columns.get("queue", NO_COLUMN) not in (NO_COLUMN, *possible):
+            raise InputError(f"--column queue: in this log it can be {', '.join(possible)} or none")
+        if cells.keys() >= {"authority", "upstream_cluster"}:
+            reader.routes.learn_ahead(cells["authority"], cells["upstream_cluster"], _cluster)
+        first = cells["start_time"].text(int((times != NAT).argmax()))
+        if not re.search(r"[.,]\d|^\d{11}", first):
+            job = float(np.nan_to_num(_milliseconds(cells["duration"])).clip(0, 1e9).mean()) / 1e3
+            cure = "log %START_TIME% with no format of its own"
+            reader.whole_seconds = (in_whole_seconds(cure, job),)
+        trial = copy.deepcopy(reader)
+        trial.read(head, options)
+        reader.senders = trial.senders.ahead()
         return reader
 
+    @classmethod
+    def restore(cls, tree: Tree) -> Self:
+        return super().restore(migrated(tree, USUAL))
+
     def read(self, block: Block, options: ReadOptions) -> Records:
-        values, lines, others = self.template.values(block)
-        records = Records(block.place, lines, Origin("envoy", at_completion=True))
+        found = self._find(block, options)
+        cells, records = found.cells, Records(block.place, found.lines, Origin())
         cause = "is not a line of Envoy's access log; give its format string as --log-format"
-        records.skip_lines(block, others, cause, is_notice)
-        # Other JSON in the same stream, such as the proxy's own messages.
-        records.pass_over(_absent(values["start_time"]) & _absent(values["duration"]))
-
-        dropped = _flagged(values["response_flags"], _OVERFLOW)
-        hostless = np.zeros(len(lines), bool)
-        if "upstream_host" in values:
-            hostless = _absent(values["upstream_host"]) & ~dropped
-        timed_out = hostless & _flagged(values["response_flags"], _GAVE_UP)
+        records.skip_lines(block, found.others, cause)
+        if self.lines.keys:
+            records.leave_out(block, cells["response_flags"].absent() & cells["duration"].absent())
+        fates = _Fates(cells)
         # No route, no healthy host, a rate limit or a direct response: it never met a queue.
-        records.pass_over(hostless & ~timed_out)
+        records.pass_over(fates.hostless & ~fates.dropped & ~fates.timed_out)
 
-        arrival = read_stamps(values["start_time"], options.date_order)[0]
-        if (arrival == NAT).any():
-            arrival = np.where(arrival == NAT, read_epochs(values["start_time"], "s")[0], arrival)
-        duration = _milliseconds(values["duration"])
-        records.skip_values(arrival == NAT, "start_time", values["start_time"])
-        records.skip_values(~((duration >= 0) & (duration < 1e11)), "duration", values["duration"])
-        self._name_queues(records, values, dropped | timed_out, options)
+        arrival = read_times(cells["start_time"], options.date_order)[0]
+        duration = _milliseconds(cells["duration"])
+        records.skip_values(arrival == NAT, "start_time", cells["start_time"])
+        records.skip_values(~((duration >= 0) & (duration < 1e11)), "duration", cells["duration"])
+        self._name_queues(records, cells, fates.dropped | fates.timed_out, options)
+        self._describe(records, fates, options)
         stay = np.rint(np.where(records.sound, duration, 0) * 1e6).astype(np.int64)
+        outcome = np.where(fates.dropped, DROPPED, np.where(fates.timed_out, TIMED_OUT, SERVED))
         records.columns = {
             "arrival": arrival.view("datetime64[ns]"),
             "end": (arrival + stay).view("datetime64[ns]"),
-            "outcome": np.select([dropped, timed_out], [DROPPED, TIMED_OUT], SERVED).astype(
-                np.int8
-            ),
+            "outcome": outcome.astype(np.int8),
         }
-        if _WAIT in values:
-            records.columns["wait"] = _milliseconds(values[_WAIT]) / 1e3
+        if WAIT in cells:
+            records.columns["wait"] = _milliseconds(cells[WAIT]) / 1e3
+        self.senders.fill(records, _clients(cells), cells)
         return records
 
-    def _name_queues(
-        self, records: Records, values: dict[str, Cells], lost: Bools, options: ReadOptions
-    ) -> None:
-        chosen = options.columns.get("queue", "upstream_cluster")
-        if chosen != "upstream_cluster":
-            if chosen != NO_COLUMN:
-                records.name_queues(values[chosen])
-            return
-        unnamed = Origin("envoy", inferred=(_ONE_CLUSTER,), at_completion=True)
-        records.other_origins = {DEFAULT_QUEUE: unnamed}
-        if chosen not in values:
-            return
-        queue_codes, queues = values[chosen].distinct()
-        way_codes, ways = values.get("authority", values[chosen]).distinct()
-        both, codes = np.unique(way_codes * len(queues) + queue_codes, return_inverse=True)
-        queues = [DEFAULT_QUEUE if name in _ABSENT else name.rstrip(";") for name in queues]
-        pairs = [(ways[code // len(queues)], queues[code % len(queues)]) for code in both.tolist()]
-        # Older versions name no cluster until they have chosen a host.
-        records.skip(
-            self.routes.follow(records, codes, pairs, lost & _absent(values[chosen])),
-            "unknown_queue",
-            lambda row: (
-                f"a lost request names no cluster, and {shown(ways[way_codes[row]])} has several; "
-                "give --column queue=authority to take them as one"
-            ),
+    def _find(self, block: Block, options: ReadOptions) -> Found:
+        return self.lines.find(
+            block, VALUES, own_format(options.log_format) if options.log_format else []
         )
 
+    def _name_queues(
+        self, records: Records, cells: dict[str, Cells], lost: Bools, options: ReadOptions
+    ) -> None:
+        chosen = options.columns.get("queue", "upstream_cluster")
+        if chosen not in cells:
+            return
+        if chosen != "upstream_cluster":
+            records.name_queues(cells[chosen])
+        elif cells[chosen].ends.any():
+            # Older versions name no cluster until they have chosen a host.
+            ways, cure = (
+                cells.get("authority", cells[chosen]),
+                "give --column queue=authority to take them as one",
+            )
+            self.routes.place_losses(records, ways, cells[chosen], lost, _cluster, cure)
 
-def _name(key: str) -> str:
-    """The name here of an operator or of a JSON key.
+    def _describe(self, records: Records, fates: "_Fates", options: ReadOptions) -> None:
+        origin = records.origin = Origin("envoy", at_completion=True, findings=self.whole_seconds)
+        kinds = (fates.dropped & fates.hostless, fates.dropped & fates.hosted, fates.unclear)
+        for name, counts in records.count_by_queue([records.sound, *kinds], self.counts, options):
+            requests, pending, active, unclear = counts
+            own = origin
+            if name == DEFAULT_QUEUE and "queue" not in options.columns:
+                own = replace(own, inferred=(_ONE_CLUSTER,))
+            # max_requests refuses after a host has been chosen, and max_pending_requests before.
+            if active > pending:
+                own = replace(own, format="envoy-requests")
+            if unclear >= max(5, requests / 100):
+                own = replace(own, findings=(*own.findings, _UNCLEAR))
+            if own is not origin:
+                records.other_origins[name] = own
 
-    >>> _name("REQ(:AUTHORITY)"), _name("UPSTREAM_CLUSTER_RAW"), _name("duration_ms")
-    ('authority', 'upstream_cluster', 'duration')
-    """
-    name = re.sub(r"(?:req|request_header)\(:(\w+)\)", r"\1", key.lower())
-    return re.sub(r"^:|\(.*\)|_(?:raw|long|ms|local)$", "", name)
+
+_UNCLEAR = Finding(
+    "unclear_outcomes",
+    "over 1% of the requests timed out or were given up with no answer, and this log does not say "
+    "whether they were still pending; add %UPSTREAM_LOCAL_ADDRESS% to Envoy's format",
+    FIGURES,
+)
 
 
-def _template(log_format: str) -> Template:
-    text = log_format.strip().removesuffix("\\n").replace('\\"', '"').replace("\\t", "\t")
-    parts = _OPERATOR.split(text)
-    parts[1::2] = map(_name, parts[1::2])
-    if missing := [f"%{name.upper()}%" for name in _NEEDED if name not in parts[1::2]]:
-        raise InputError(f"--log-format lacks {' and '.join(missing)}; add it to Envoy's format")
-    return text_template(parts, [name for name in _NAMES if name in parts[1::2]], _SHAPES)
+class _Fates:
+    """What became of each request."""
+
+    def __init__(self, cells: dict[str, Cells]) -> None:
+        codes, texts = cells["response_flags"].distinct()
+        raised = [set(re.findall(r"\w+", text.lower())) for text in texts]
+        overflow, last_try, failed, gave_up = (
+            np.array([not flags.isdisjoint(each) for each in raised], bool)[codes]
+            for flags in (_OVERFLOW, _OUT_OF_RETRIES, _FAILED, _GAVE_UP)
+        )
+        nothing = np.zeros(len(codes), bool)
+        self.hostless = cells["upstream_host"].absent() if "upstream_host" in cells else nothing
+        self.hosted = ~self.hostless if "upstream_host" in cells else nothing
+        self.dropped = self.timed_out = self.unclear = nothing
+        if not (overflow | gave_up).any():
+            return
+
+        # A host is chosen before a request is pending, but these are known only after.
+        signs = [
+            cells[name]
+            for name in ("upstream_local_address", "upstream_service_time")
+            if name in cells
+        ]
+        sent = np.logical_or.reduce([nothing, *(~sign.absent() for sign in signs)])
+        if "response_code_details" in cells:
+            sent |= cells["response_code_details"].mapped("via_upstream".__eq__)
+        if "response_code" in cells:
+            code = read_numbers(cells["response_code"], ".", None)[0]
+            # gRPC's errors, too, come with 200, but at once.
+            late = _milliseconds(cells["duration"]) > 1
+            sent |= (code > 0) & ~np.isin(code, (408, 503, 504)) & ~gave_up & late
+        sent &= ~self.hostless
+        # With an answer or a failure before it, the overflow is only that of a retry.
+        self.dropped = overflow & (last_try | ~(sent | failed))
+
+        told = nothing
+        for name in cells.keys() & {"upstream_local_address", WAIT}:
+            # In text, a cell is empty only on a line whose format lacks it.
+            told = told | (cells[name].ends > 0)
+        connected = sent | ~cells[WAIT].absent() if WAIT in cells else sent
+        unanswered = gave_up & ~self.dropped & ~connected
+        self.timed_out = unanswered & (self.hostless | told)
+        self.unclear = unanswered & ~self.timed_out
+
+
+def _cluster(text: str) -> str:
+    return plain_name(text).rstrip(";")
+
+
+def _clients(cells: dict[str, Cells]) -> Floats | None:
+    addresses = [
+        cells.get(name) for name in ("x_forwarded_for", "downstream_remote_address_without_port")
+    ]
+    if "downstream_remote_address" in cells and cells["downstream_remote_address"].ends.any():
+        addresses.append(without_port(cells["downstream_remote_address"]))
+    clients = None
+    for each in addresses:
+        if each is not None:
+            own = each.identities()
+            clients = own if clients is None else np.where(np.isnan(clients), own, clients)
+    return clients
 
 
 def _milliseconds(cells: Cells) -> Floats:
     return read_numbers(cells, ".", None)[0]
-
-
-def _absent(cells: Cells) -> Bools:
-    absent: Bools = cells.ends == cells.starts
-    single = np.flatnonzero(cells.ends - cells.starts == 1)
-    absent[single] = cells.buffer[cells.starts[single]] == ord("-")
-    return absent
-
-
-def _flagged(cells: Cells, flags: set[str]) -> Bools:
-    codes, texts = cells.distinct()
-    raised = [re.findall(r"\w+", unicodedata.normalize("NFKC", text).lower()) for text in texts]
-    return np.array([not flags.isdisjoint(each) for each in raised], bool)[codes]
 
 
 READER = Envoy

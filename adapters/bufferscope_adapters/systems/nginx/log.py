@@ -1,197 +1,345 @@
 """nginx's `limit_req`: one server whose service takes 1/R, with `burst` waiting places."""
 
-import re
-import shlex
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 
 from bufferscope.core.errors import InputError
+from bufferscope.core.finding import Finding
+from bufferscope.core.identities import paired
 from bufferscope.core.trace import DROPPED, SERVED
-from bufferscope.numerics.arrays import Ints
+from bufferscope.numerics.arrays import Floats, Ints
+from bufferscope.numerics.state import Tree
 from bufferscope_adapters.formats.batch import Origin
 from bufferscope_adapters.formats.messages import shown, warn_once
 from bufferscope_adapters.formats.options import NO_COLUMN, ReadOptions
 from bufferscope_adapters.formats.reader import Reader
 from bufferscope_adapters.formats.records import Records
 from bufferscope_adapters.formats.text.block import Block
-from bufferscope_adapters.formats.text.cells import Cells
-from bufferscope_adapters.formats.text.json_objects import keys_in
-from bufferscope_adapters.formats.text.notices import is_notice, mostly
-from bufferscope_adapters.formats.text.template import Template, text_template
+from bufferscope_adapters.formats.text.cells import Cells, Found
+from bufferscope_adapters.formats.text.line_format import LineFormat, migrated
+from bufferscope_adapters.formats.text.template import Template
 from bufferscope_adapters.formats.values.numbers import read_numbers
-from bufferscope_adapters.systems.nginx.rate import DELAYED, PASSED, REJECTED, infer_rate, spelled
+from bufferscope_adapters.formats.values.stamps import NAT, read_times
+from bufferscope_adapters.formats.whole_seconds import in_whole_seconds
+from bufferscope_adapters.systems.nginx.delays import Delays
+from bufferscope_adapters.systems.nginx.line_formats import (
+    CURE,
+    LOG_FORMAT,
+    TIMES,
+    USUAL,
+    own_format,
+    usual_format,
+)
+from bufferscope_adapters.systems.nginx.rate import (
+    DELAYED,
+    PASSED,
+    REJECTED,
+    Arrivals,
+    infer_rate,
+    spelled,
+)
+from bufferscope_adapters.systems.senders import Senders
 
-LOG_FORMAT = "$msec $request_time $status $limit_req_status $upstream_response_time $request_uri"
+__all__ = ["LOG_FORMAT", "READER"]
+
 #: Lines are held until the rate is known, which is looked for in this many at a time.
 RATE_LINES = 50_000
 _RATE_BYTES = 32 << 20
-_CURE = (
-    f"add `log_format queue '{LOG_FORMAT}';` and `access_log /var/log/nginx/queue.log queue;` "
-    "to nginx's configuration, or give a format with those fields as --log-format"
-)
-_COMBINED = re.compile(rb'(?m) \[\d\d/\w{3}/\d{4}:\d\d:\d\d:\d\d [-+]\d{4}\] "[^"\n]*" \d{3} [\d-]')
-_LIST = r"[^\s,\"|;]*+(?:(?:, | : )[^\s,\"|;]++)*+"
-_SHAPES = {
-    "msec": r"\d{1,10}\.\d{3}",
-    "request_time": r"\d{1,9}\.\d{3}",
-    "status": r"\d{3}",
-    "limit_req_status": "(?:PASSED|DELAYED|REJECTED)(?:_DRY_RUN)?|-|",
-    "time_local": r"\S+ [-+]\d{4}",
-    "time_iso8601": r"[\dT:-]{19}(?:[-+]\d\d:\d\d|Z)",
-    "request": r'[A-Z]+ [^\s"\\]+ HTTP/[\d.]+|(?:[^"\\]++|\\.)*+',
-} | {
-    f"upstream_{name}": _LIST
-    for name in ("addr", "status", "response_time", "connect_time", "header_time", "bytes_sent")
-}
+#: So many requests of a stretch are tried for a rate before all are, and of a block for nodelay.
+_FIRST_TRY = 6000
 _VERDICTS = {"PASSED": PASSED, "DELAYED": DELAYED, "REJECTED": REJECTED}
 _UNLIMITED, _UNKNOWN = -1, -2
+_CLIENTS = ("binary_remote_addr", "remote_addr")
+_PATHS = ("request_uri", "uri", "request")
+#: Any of these is blank on a request that nginx answered itself.
+_UPSTREAM = ("upstream_status", "upstream_addr", "upstream_response_time")
+_FINER = "add $msec at the end of nginx's log_format (in ingress-nginx, log-format-upstream)"
+_WHY_CAPPED = Finding(
+    "missing_refusals",
+    "nginx logs a request in the location where it ends, so under error_page its refusals go to "
+    "another log; put access_log in the server block, not in the limited location",
+    only_with="capped_log",
+)
+_UPSTREAMS = "the upstream's own queue, since the log shows no limit_req; for that, give --rate"
+_BY_STATUS = Finding(
+    "unclear_outcomes",
+    "the log has no $limit_req_status and nothing of the upstream, so a 503 or 429 of the "
+    "upstream's own counts as a refusal; add $limit_req_status to nginx's log_format",
+)
 
 
 @dataclass
 class Nginx(Reader):
-    template: Template
-    #: The variable that names each request's queue, if the limit has several.
+    lines: LineFormat
+    #: The variable that names each request's queue, if each is to be estimated alone.
     key: str | None = None
     rate: float | None = None
     #: The lines that were held when the rate was last looked for.
     tried: int = 0
+    delays: dict[str, Delays] = field(default_factory=dict)
+    senders: Senders = field(default_factory=Senders)
+    #: Whether the queue is the upstream's, and not that of `limit_req`.
+    upstream: bool = False
+    #: The mean time that its first requests took, if its times are whole seconds.
+    stay: float = 0.0
 
     @classmethod
     def detect(cls, head: Block, options: ReadOptions) -> Self | None:
-        column = options.columns.get("queue", NO_COLUMN)
-        key = None if column == NO_COLUMN else column.lstrip("$")
-        if options.log_format and "$" in options.log_format:
-            template = _template(_unquoted(options.log_format), key)
-        elif b'"limit_req_status"' in head.text and b'"msec"' in head.text:
-            keys = keys_in(head)[0]
-            names = _wanted(keys, key)
-            template = Template(names, keys=names)
-        elif mostly(head, len(_template(LOG_FORMAT, None).values(head)[1])):
-            template = _template(LOG_FORMAT, key)
-        elif mostly(head, len(_COMBINED.findall(head.text))):
-            raise InputError(
-                f"{head.place.name}: this is the `combined` log format or one like it, which has "
-                f"whole seconds and no timers; {_CURE}"
-            )
-        else:
+        lines = LineFormat() if _own(options) else usual_format(head)
+        if lines is None:
             return None
-        return cls(template, key) if len(template.values(head)[1]) else None
+        known = lines.names(_own(options))
+        if lines.keys and options.maps_times and not known >= {"msec", "limit_req_status"}:
+            return None
+        named = {name: _variable(name, options) for name in ("queue", "key")}
+        for name, variable in named.items():
+            if variable is not None and variable not in known:
+                raise InputError(
+                    f"--column {name}: the log format has no variable {shown('$' + variable)}"
+                )
+        if "queue" not in options.columns and "proxy_upstream_name" in lines.names():
+            named["queue"] = "proxy_upstream_name"
+        reader = cls(lines, named["queue"])
+        found = reader._find(head, options)
+        if not (_written(found.cells, options) != NAT).any():
+            return None
+        ingress = "proxy_upstream_name" in known
+        if (ingress or options.servers) and not (options.rate_given or "limit_req_status" in known):
+            limited = "msec" in known and not options.servers
+            reader.upstream = not (
+                limited and _Parsed(reader, head, options).rate(whole_only=False)
+            )
+        if "msec" not in known and not (options.rate_given or reader.upstream):
+            raise InputError(
+                f"{head.place.name}: its times are whole seconds, which is too coarse to show "
+                f"limit_req's rate; {CURE}"
+            )
+        return reader
+
+    @classmethod
+    def restore(cls, tree: Tree) -> Self:
+        return super().restore(migrated(tree, USUAL[1:2]))
 
     def read(self, block: Block, options: ReadOptions) -> Records:
-        origin = Origin("nginx", servers=1, at_completion=True)
+        if self.upstream:
+            return self._of_upstream(_Parsed(self, block, options))
         if options.rate_given or self.rate:
-            return self._parse(block, options)[0]
+            return self._finish(_Parsed(self, block, options), options)
         full = len(block) >= RATE_LINES or len(block.text) >= _RATE_BYTES
         # Each try reads all that is held, so wait for it to grow by a tenth.
         if full or block.ended or (block.quiet and len(block) > self.tried * 1.1):
             self.tried = 0 if full else len(block)
-            records, verdicts = self._parse(block, options)
-            self.rate = _rate(
-                records, verdicts, whole_only=not block.quiet and len(block) >= RATE_LINES
-            )
+            parsed = _Parsed(self, block, options)
+            self.rate = parsed.rate(whole_only=not block.quiet and len(block) >= RATE_LINES)
             if self.rate or block.ended or full:
-                records.origin = self._origin(block, options)
-                return records
-            warn_once(f"{_no_rate(block)}. Its lines are held until it does")
-        return Records(block.place, np.arange(0), origin, held=len(block))
+                return self._finish(parsed, options)
+            warn_once(f"{_no_rate(block.place.name)}. Its lines are held until it does")
+        return Records(block.place, np.arange(0), Origin("nginx"), held=len(block))
 
-    def _origin(self, block: Block, options: ReadOptions) -> Origin:
-        if self.rate is None:
-            lacks = None if options.rate_given else _no_rate(block)
-            return Origin("nginx", servers=1, at_completion=True, lacks=lacks)
-        said = f"rate={spelled(self.rate)}, from the requests that nginx delayed and refused"
-        return Origin("nginx", 1, self.rate, (said,), at_completion=True)
+    def _find(self, block: Block, options: ReadOptions) -> Found:
+        own = _own(options)
+        known = self.lines.names(own)
+        wanted = ["request_time", "http_x_request_id", self.key, _variable("key", options)]
+        wanted += [
+            next(filter(known.__contains__, each), None) for each in (TIMES, _CLIENTS, _PATHS)
+        ]
+        if "limit_req_status" in known:
+            wanted.append("limit_req_status")
+        else:
+            wanted += ["status", *_UPSTREAM]
+        return self.lines.find(block, list(filter(None, wanted)), own)
 
-    def _parse(self, block: Block, options: ReadOptions) -> tuple[Records, Ints]:
-        values, lines, others = self.template.values(block)
-        records = Records(block.place, lines, self._origin(block, options))
-        cause = "does not fit the log format; check --log-format"
-        records.skip_lines(block, others, cause, is_notice)
-        verdicts = _verdicts(values, options)
-        records.pass_over(verdicts == _UNLIMITED)
-        written, taken = (
-            read_numbers(values[name], ".", "s")[0] for name in ("msec", "request_time")
+    def _finish(self, parsed: "_Parsed", options: ReadOptions) -> Records:
+        records, cells = parsed.records, parsed.cells
+        findings = [_WHY_CAPPED]
+        if cells.keys().isdisjoint(("limit_req_status", *_UPSTREAM)):
+            findings.append(_BY_STATUS)
+        if "msec" not in cells:
+            fastest = options.rate or max(options.rates.values(), default=1)
+            findings.append(in_whole_seconds(_FINER, 1 / fastest))
+        inferred = (
+            (f"rate={spelled(self.rate)}, from the requests that nginx delayed and refused",)
+            if self.rate
+            else ()
         )
-        arrival = np.rint(written * 1e3) - np.rint(taken * 1e3)
-        records.skip_values(~((written >= 0) & (written < 4e9)), "$msec", values["msec"])
+        lacks = None if self.rate or options.rate_given else _no_rate(records.place.name)
+
+        def origin(delays: Delays) -> Origin:
+            format = "nginx-nodelay" if delays.nodelay else "nginx"
+            own = (*findings, *delays.findings)
+            return Origin(format, 1, self.rate, inferred, True, lacks, own)
+
+        records.origin = origin(Delays())
+        for name, rows in parsed.first_rows():
+            rate = options.rates.get(name) or options.rate or self.rate
+            if (
+                rate
+                and "msec" in cells
+                and (name in self.delays or len(self.delays) < options.max_queues)
+            ):
+                arrivals = min(parsed.arrivals(rows), key=lambda each: each.mistakes(rate))
+                delays = self.delays.setdefault(name, Delays())
+                delays.learn(
+                    arrivals, rate, parsed.longest_hold(rows), told="limit_req_status" in cells
+                )
+        for name in self.delays.keys() & set(records.names):
+            records.other_origins[name] = origin(self.delays[name])
+        return self._with_senders(parsed)
+
+    def _of_upstream(self, parsed: "_Parsed") -> Records:
+        records, cells, columns = parsed.records, parsed.cells, parsed.records.columns
+        if "upstream_addr" in cells:
+            records.pass_over(cells["upstream_addr"].absent() & (columns["outcome"] == SERVED))
+        stays = np.where(records.sound, parsed.taken, 0)
+        columns["end"] = columns["arrival"] + np.rint(stays * 1e3).astype("timedelta64[ms]")
+        columns.pop("key", None)
+        findings = [_BY_STATUS] * cells.keys().isdisjoint(_UPSTREAM)
+        if "msec" not in cells:
+            self.stay = self.stay or float(stays.sum() / max(records.sound.sum(), 1))
+            findings.append(in_whole_seconds(_FINER, self.stay))
+        records.origin = Origin(
+            "nginx-upstream", None, None, (_UPSTREAMS,), True, None, (*findings,)
+        )
+        return self._with_senders(parsed)
+
+    def _with_senders(self, parsed: "_Parsed") -> Records:
+        variables = dict.fromkeys(_PATHS, "path") | {"http_x_request_id": "id"}
+        cells = {variables[name]: each for name, each in parsed.cells.items() if name in variables}
+        self.senders.fill(parsed.records, parsed.clients, cells)
+        return parsed.records
+
+
+class _Parsed:
+    """A block's records, with what the limiter made of each."""
+
+    def __init__(self, reader: Nginx, block: Block, options: ReadOptions) -> None:
+        found = reader._find(block, options)
+        cells = self.cells = found.cells
+        records = self.records = Records(block.place, found.lines, Origin("nginx"))
+        records.skip_lines(block, found.others, "does not fit the log format; check --log-format")
+        if reader.lines.keys:
+            records.leave_out(block, cells["request_time"].absent())
+        self.verdicts = _verdicts(cells, options)
+        records.pass_over(self.verdicts == _UNLIMITED)
+        written, time = _written(cells, options), next(filter(cells.__contains__, TIMES))
+        self.taken = read_numbers(cells["request_time"], ".", "s")[0]
+        records.skip_values(written < 0, f"${time}", cells[time])
+        arrival = written // 10**6 - np.rint(self.taken * 1e3)
         records.skip_values(
-            ~((taken >= 0) & (arrival >= 0)), "$request_time", values["request_time"]
+            ~((self.taken >= 0) & (arrival >= 0)), "$request_time", cells["request_time"]
         )
-        if "limit_req_status" in values:
+        if "limit_req_status" in cells:
             records.skip_values(
-                verdicts == _UNKNOWN, "$limit_req_status", values["limit_req_status"]
+                self.verdicts == _UNKNOWN, "$limit_req_status", cells["limit_req_status"]
             )
-        if self.key:
-            records.name_queues(values[self.key])
-        milliseconds = np.where(records.sound, arrival, 0).astype(np.int64)
+        if reader.key:
+            records.name_queues(cells[reader.key])
+        self._times = np.where(records.sound, arrival, 0).astype(np.int64)
         records.columns = {
-            "arrival": (milliseconds * 10**6).view("datetime64[ns]"),
-            "outcome": np.where(verdicts == REJECTED, DROPPED, SERVED).astype(np.int8),
+            "arrival": (self._times * 10**6).view("datetime64[ns]"),
+            "outcome": np.where(self.verdicts == REJECTED, DROPPED, SERVED).astype(np.int8),
         }
-        return records, verdicts
+        self.clients = next((cells[name].identities() for name in _CLIENTS if name in cells), None)
+        if key := _variable("key", options):
+            records.columns["key"] = cells[key].identities()
+        elif self.clients is not None and "key" not in options.columns:
+            records.columns["key"] = self.clients
+        self._keys_given = bool(key)
+        self._codes = np.zeros(len(written), np.int64) if records.codes is None else records.codes
+        self._hosts = np.zeros(len(written), np.int64)
+        if block.wrapping is not None and "host" not in options.columns:
+            self._hosts = block.wrapping.hosts()[0][found.lines]
+
+    def rate(self, *, whole_only: bool) -> float | None:
+        """From the first stretch of lines that shows it, with a queue for each key or for all."""
+        stretches = self.records.lines // RATE_LINES
+        last = int(stretches.max(initial=0))
+        for stretch in range(max(last + (not whole_only), 1)):
+            rows = np.flatnonzero(self.records.sound & (stretches == stretch))
+            for some in [rows[:_FIRST_TRY]] * (len(rows) > 2 * _FIRST_TRY) + [rows]:
+                fits = [
+                    (each.mistakes(rate), rate)
+                    for each in self.arrivals(some)
+                    if (rate := infer_rate(each))
+                ]
+                if fits:
+                    return min(fits)[1]
+        return None
+
+    def first_rows(self) -> list[tuple[str, Ints]]:
+        """Each queue's share of the first sound rows."""
+        rows = np.flatnonzero(self.records.sound)[:_FIRST_TRY]
+        codes = self._codes[rows]
+        return [
+            (self.records.names[code], rows[codes == code]) for code in np.unique(codes).tolist()
+        ]
+
+    def arrivals(self, rows: Ints) -> list[Arrivals]:
+        """As the zone would have seen them if all its requests shared a key, and if not."""
+        zones = (self._codes[rows] * (self._hosts.max(initial=0) + 1) + self._hosts[rows]).astype(
+            np.float64
+        )
+        ways = [zones]
+        if (keys := self.records.columns.get("key")) is not None and (
+            keys[rows] != keys[rows[:1]]
+        ).any():
+            keyed = paired(zones, np.fmax(keys[rows], -1))
+            ways = [keyed] if self._keys_given else [zones, keyed]
+        return [Arrivals.of(self._times[rows], self.verdicts[rows], each) for each in ways]
+
+    def longest_hold(self, rows: Ints) -> Floats:
+        """The seconds for which the limiter can have held each request."""
+        taken = self.taken[rows]
+        if "limit_req_status" in self.cells:
+            return np.where(
+                self.verdicts[rows] == DELAYED, np.where(self._dry(rows), np.inf, taken), 0.0
+            )
+        if "upstream_response_time" not in self.cells:
+            return taken
+        upstream = read_numbers(self.cells["upstream_response_time"].take(rows), ".", "s")[0]
+        return taken - np.fmax(upstream, 0)
+
+    def _dry(self, rows: Ints) -> np.ndarray:
+        return self.cells["limit_req_status"].take(rows).mapped(lambda text: text.endswith("_RUN"))
 
 
-def _verdicts(values: dict[str, Cells], options: ReadOptions) -> Ints:
-    if "limit_req_status" not in values:
-        refused = np.isin(read_numbers(values["status"], ".", None)[0], options.loss_statuses)
-        return np.where(refused, REJECTED, PASSED)
-    codes, texts = values["limit_req_status"].distinct()
-    known = _VERDICTS | {"-": _UNLIMITED, "": _UNLIMITED}
-    return np.array(
-        [known.get(text.removesuffix("_DRY_RUN"), _UNKNOWN) for text in texts], np.int64
-    )[codes]
-
-
-def _rate(records: Records, verdicts: Ints, *, whole_only: bool) -> float | None:
-    """From the first stretch of lines that shows it."""
-    stretches = records.lines // RATE_LINES
-    codes = np.zeros(len(verdicts), np.int64) if records.codes is None else records.codes
-    times = records.columns["arrival"].view(np.int64) // 10**6
-    last = int(stretches.max(initial=0))
-    for stretch in range(max(last + (not whole_only), 1)):
-        rows = records.sound & (stretches == stretch)
-        if rate := infer_rate(times[rows], verdicts[rows], codes[rows]):
-            return rate
-    return None
-
-
-def _no_rate(block: Block) -> str:
+def _own(options: ReadOptions) -> list[Template]:
     return (
-        f"{block.place.name}: the log does not show limit_req's rate, having too few delayed or "
-        "refused requests, or a limit for each client; give the zone's rate a second as --rate, "
-        "and the variable of its key, if that varies, as --column queue=VARIABLE"
+        own_format(options.log_format) if options.log_format and "$" in options.log_format else []
     )
 
 
-def _unquoted(log_format: str) -> str:
-    """The format itself, if it was given as it stands in nginx's configuration."""
-    text = log_format.strip()
-    if text.startswith(("log_format ", "'")):
-        try:
-            parts = shlex.split(text.removesuffix(";"))
-        except ValueError:
-            raise InputError("--log-format has a quote that is not closed") from None
-        parts = parts[2:] if parts[0] == "log_format" else parts
-        text = "".join(part for part in parts if not part.startswith("escape="))
-    return text.replace("\\t", "\t").replace('\\"', '"')
+def _variable(field: str, options: ReadOptions) -> str | None:
+    column = options.columns.get(field, NO_COLUMN)
+    name = None if column == NO_COLUMN else column.lstrip("$")
+    return "remote_addr" if name == "binary_remote_addr" else name
 
 
-def _template(log_format: str, key: str | None) -> Template:
-    parts = re.split(r"\$(\w+|\{\w+\})", log_format)
-    parts[1::2] = [name.strip("{}").lower() for name in parts[1::2]]
-    return text_template(parts, _wanted(parts[1::2], key), _SHAPES)
+def _written(cells: dict[str, Cells], options: ReadOptions) -> Ints:
+    return read_times(cells[next(filter(cells.__contains__, TIMES))], options.date_order)[0]
 
 
-def _wanted(variables: list[str], key: str | None) -> list[str]:
-    verdict = "limit_req_status" if "limit_req_status" in variables else "status"
-    names = ["msec", "request_time", verdict]
-    if missing := [f"${name}" for name in names if name not in variables]:
-        raise InputError(f"the log format lacks {' and '.join(missing)}; {_CURE}")
-    if key is not None and key not in variables:
-        raise InputError(f"--column queue: the log format has no variable {shown('$' + key)}")
-    return names if key in (None, *names) else [*names, str(key)]
+def _verdicts(cells: dict[str, Cells], options: ReadOptions) -> Ints:
+    if "limit_req_status" in cells:
+        known = _VERDICTS | {"-": _UNLIMITED, "": _UNLIMITED}
+        verdicts = cells["limit_req_status"]
+        return verdicts.mapped(
+            lambda text: known.get(text.removesuffix("_DRY_RUN"), _UNKNOWN), np.int64
+        )
+    refused = np.isin(read_numbers(cells["status"], ".", None)[0], options.loss_statuses)
+    for name in cells.keys() & set(_UPSTREAM):
+        refused &= cells[name].absent()
+    return np.where(refused, REJECTED, PASSED)
+
+
+def _no_rate(name: str) -> str:
+    return (
+        f"{name}: the log does not show limit_req's rate, having too few delayed or refused "
+        "requests, or a limit for each value of a key that it lacks; give the zone's rate as "
+        "--rate, and log $remote_addr, or give another key as --column key=VARIABLE"
+    )
 
 
 READER = Nginx

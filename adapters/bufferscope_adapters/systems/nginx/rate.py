@@ -5,9 +5,12 @@ admits. A request passes if the level is low, is delayed if it is higher, and is
 higher still. The right rate is the one at which two thresholds best part the three kinds.
 """
 
+import functools
+from dataclasses import dataclass
+
 import numpy as np
 
-from bufferscope.numerics.arrays import Floats, Ints
+from bufferscope.numerics.arrays import Floats, Ints, no_floats
 from bufferscope.numerics.compiled import compiled
 
 PASSED, DELAYED, REJECTED = range(3)
@@ -20,21 +23,47 @@ _WIDEST = 1.1
 _LEVELS = 1 << 15
 
 
-def infer_rate(milliseconds: Ints, verdicts: Ints, keys: Ints) -> float | None:
+@dataclass(frozen=True)
+class Arrivals:
+    """Requests by key and then by time, with the seconds since the one before of the same key."""
+
+    order: Ints
+    gaps: Floats
+    verdicts: Ints
+
+    @staticmethod
+    def of(milliseconds: Ints, verdicts: Ints, keys: Floats) -> "Arrivals":
+        order = np.lexsort((verdicts, milliseconds, keys))
+        gaps = np.diff(milliseconds[order], prepend=0) / 1e3
+        gaps[np.diff(keys[order], prepend=-np.inf) != 0] = np.inf
+        return Arrivals(order, gaps, verdicts[order])
+
+    def levels(self, rate: float) -> Floats:
+        """The level that each met."""
+        levels = np.empty(len(self.gaps))
+        _levels(self.gaps, self.verdicts, rate, 0.0, levels)
+        return levels
+
+    def mistakes(self, rate: float) -> float:
+        """The fewest verdicts that any two thresholds get wrong at this rate."""
+        # A delay of less than a millisecond is logged as none.
+        slack = 1e-3 if self._any_delayed else 0.0
+        return _mistakes(_levels(self.gaps, self.verdicts, rate, slack, no_floats()))
+
+    @functools.cached_property
+    def _any_delayed(self) -> bool:
+        return bool((self.verdicts == DELAYED).any())
+
+
+def infer_rate(arrivals: Arrivals) -> float | None:
     """Requests a second, or `None` if no one rate explains the verdicts."""
+    gaps, verdicts = arrivals.gaps, arrivals.verdicts
     counts = np.bincount(verdicts, minlength=3)
     if len(verdicts) - counts.max() < 3 or counts[DELAYED] + counts[REJECTED] < FEWEST:
         return None
-    order = np.lexsort((verdicts, milliseconds, keys))
-    gaps = np.diff(milliseconds[order], prepend=0) / 1e3
-    gaps[np.diff(keys[order], prepend=-1) != 0] = np.inf
-    verdicts = verdicts[order]
-
-    # A delay of less than a millisecond is logged as none.
-    slack = 1e-3 if counts[DELAYED] else 0.0
 
     def mistakes(rates: Floats) -> Floats:
-        return np.array([_mistakes(_levels(gaps, verdicts, rate, slack)) for rate in rates])
+        return np.array([arrivals.mistakes(rate) for rate in rates.tolist()])
 
     # A limiter that is always busy admits at its own rate, and the best fit is then very narrow.
     admitted = (len(verdicts) - counts[REJECTED]) / max(gaps[np.isfinite(gaps)].sum(), 1e-3)
@@ -81,12 +110,17 @@ def _mistakes(counts: Ints) -> float:
 
 
 @compiled
-def _levels(gaps: Floats, verdicts: Ints, rate: float, slack: float) -> Ints:
-    """By verdict, how many requests met each level, rounded up: the thresholds are whole."""
-    counts = np.zeros((3, _LEVELS), np.int64)
+def _levels(gaps: Floats, verdicts: Ints, rate: float, slack: float, levels: Floats) -> Ints:
+    """By verdict, how many requests met each level, rounded up: the thresholds are whole.
+
+    Each request's own level goes in `levels`, unless that is empty.
+    """
+    counts = np.zeros((3, min(len(gaps) + 1, _LEVELS)), np.int64)
     level, highest = 0.0, 0
     for row in range(len(gaps)):
         level = max(level - rate * gaps[row], 0.0)
+        if len(levels):
+            levels[row] = level
         met = level - 1e-6 - (verdicts[row] == PASSED) * rate * slack
         step = int(min(max(np.ceil(met), 0.0), _LEVELS - 1.0))
         counts[verdicts[row], step] += 1

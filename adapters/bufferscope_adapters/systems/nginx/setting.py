@@ -17,3 +17,9 @@ def setting(_queue: str, capacity: float, estimate: Estimate) -> str | None:
         return None
     # nginx refuses to start with burst=0.
     return f"burst={burst}" if burst else "limit_req with no burst parameter"
+
+
+def without_delay(queue: str, capacity: float, estimate: Estimate) -> str | None:
+    """For a limit that has `nodelay`, which the estimates take to stay."""
+    burst = setting(queue, capacity, estimate)
+    return f"{burst} nodelay" if burst and burst.startswith("burst") else burst

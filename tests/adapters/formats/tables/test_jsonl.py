@@ -4,7 +4,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bufferscope import InputError
 from tests.adapters.formats.reading import read
 
 ROW = '{"arrival": 1, "service": 2}\n'
@@ -71,6 +70,11 @@ def test_a_broken_line_is_skipped_alone(line):
 
 
 @pytest.mark.parametrize("indent", [None, 2])
-def test_one_json_document_gets_the_command_that_converts_it(indent):
-    with pytest.raises(InputError, match="jq -c"):
-        read(json.dumps([json.loads(ROW)] * 2, indent=indent))
+@pytest.mark.parametrize("keys", [(), ("jobs",), ("data", "items")])
+def test_an_array_is_read_like_its_lines_wherever_it_is_cut(indent, keys):
+    document = [json.loads(ROW) | {"note": 'a "],{" b', "tags": [{"arrival": 9}]}] * 3
+    for key in reversed(keys):
+        document = {"count": 3, key: document, "next": None}
+    text = json.dumps(document, indent=indent)
+    for cut in range(0, len(text), 7):
+        assert read(text, [cut]) == read(f"{ROW.strip()}\n" * 3)

@@ -1,0 +1,1 @@
+"""What syslog, container runtimes and their tools write round a log's lines."""

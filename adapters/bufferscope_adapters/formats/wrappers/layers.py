@@ -1,0 +1,139 @@
+"""Finds which wrappers a log's lines have, one inside another, and takes them off."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bufferscope_adapters.formats.options import ReadOptions
+from bufferscope_adapters.formats.text.block import Block, Wrapping
+from bufferscope_adapters.formats.text.lines import MAX_LINE, TOO_LONG
+from bufferscope_adapters.formats.text.notices import is_notice
+from bufferscope_adapters.formats.text.template import by_use
+from bufferscope_adapters.formats.wrappers import repeats
+from bufferscope_adapters.formats.wrappers.envelopes import find_envelope, opened
+from bufferscope_adapters.formats.wrappers.prefixes import (
+    PREFIXES,
+    Prefix,
+    templates_of,
+    without_prefix,
+)
+
+MAX_LAYERS = 6
+_COLOURS, _ENVELOPE, _SYSLOG = "colours", "envelope", "syslog"
+_COLOUR = re.compile(rb"\x1b\[[\d;]{0,20}m")
+#: How JSON, a line of Envoy's and a syslog message begin, and no row of a table does.
+_OF_A_LOG = re.compile(rb'\{\s*"|\[\d|<\d')
+#: So many lines are enough to tell a wrapper by.
+_SAMPLE = 100
+
+
+@dataclass
+class Layer:
+    #: One of `PREFIXES`, or a kind of wrapper that is no prefix.
+    name: str
+    templates: list[str] = field(default_factory=list)
+    keys: dict[str, str] = field(default_factory=dict)
+    certain: bool = True
+
+    @property
+    def may_be_a_record(self) -> bool:
+        """Whether these may be records that have a message among their own keys."""
+        return self.name == _ENVELOPE and not self.certain
+
+
+def unwrapped(
+    raw: Block, layers: Sequence[Layer], writers: Sequence[str] = (), previous: bytes = b""
+) -> Block:
+    """The same lines, each for its message; less any at the end whose message is to go on.
+
+    `previous` is the line before the block.
+    """
+    if not layers:
+        return raw
+    block, counts = repeats.restated(raw, previous) if has_repeats(layers) else (raw, None)
+    codes = np.zeros(len(block), np.int64)
+    block = block.wrapped(Wrapping(block.starts, codes, repeats=counts, writers=writers))
+    for layer in layers:
+        pieces: list[int] = []
+        if layer.name == _COLOURS:
+            block = block.rewritten(_COLOUR.sub(b"", block.bare().text))
+        elif layer.name == _ENVELOPE:
+            block, pieces = opened(block, layer.keys)
+        else:
+            block, pieces = without_prefix(block, PREFIXES[layer.name], layer.templates)
+        if layer.name == _SYSLOG:
+            block = repeats.unquoted(block)
+        if pieces:
+            block = _joined(block, pieces)
+    return block
+
+
+def has_repeats(layers: Sequence[Layer]) -> bool:
+    return any(layer.name == _SYSLOG for layer in layers)
+
+
+def possible_layers(head: Block, options: ReadOptions) -> list[list[Layer]]:
+    """Each way in which the first lines may be wrapped, the likeliest first."""
+    layers: list[Layer] = []
+    while len(layers) < MAX_LAYERS and (layer := _next(unwrapped(head, layers).bare(), options)):
+        layers.append(layer)
+    ways = [layers[:depth] for depth in reversed(range(len(layers) + 1))]
+    # The user's own format may begin with what looks like a prefix.
+    if options.log_format:
+        ways.sort(key=lambda way: not all(layer.certain for layer in way))
+    return ways
+
+
+def _next(head: Block, options: ReadOptions) -> Layer | None:
+    if _COLOUR.search(head.text):
+        return Layer(_COLOURS)
+    lines = [line[:1000] for line in head.lines if line.strip() and not is_notice(line)]
+    lines = lines[:: len(lines) // _SAMPLE + 1]
+    for name, prefix in PREFIXES.items():
+        matches = list(map(re.compile(prefix.sign.encode()).match, lines))
+        if any(matches) and _is_shown(prefix, matches, options):
+            used = [prefix.templates[at] for at in by_use(head, templates_of(prefix.templates))[0]]
+            templates = dict.fromkeys([*used, *prefix.templates, *prefix.last])
+            return Layer(name, list(templates), certain=prefix.certain)
+    if 2 * sum(line.startswith(b"{") for line in lines) > len(lines) and (
+        envelope := find_envelope(head)
+    ):
+        return Layer(_ENVELOPE, keys=envelope[0], certain=envelope[1])
+    return None
+
+
+def _is_shown(prefix: Prefix, matches: list[re.Match[bytes] | None], options: ReadOptions) -> bool:
+    found = [match for match in matches if match]
+    if prefix.certain:
+        return 10 * len(found) >= len(matches)
+    if 2 * len(found) <= len(matches):
+        return False
+    if 2 * sum(bool(_OF_A_LOG.match(match.string, match.end())) for match in found) > len(found):
+        return True
+    # Or these are a table's first columns, whose headings stand above them only once.
+    senders = Counter(match.groups() for match in found)
+    first = matches[0]
+    return (
+        not options.by_position
+        and first is not None
+        and senders[first.groups()] >= min(len(found), 2)
+    )
+
+
+def _joined(block: Block, pieces: list[int]) -> Block:
+    """Each message whole on its first line, and its other lines empty."""
+    lines, first, parts = list(block.lines), 0, list[bytes]()
+    marked = set(pieces)
+    for line in sorted(marked | {piece + 1 for piece in pieces if piece + 1 < len(lines)}):
+        first = first if parts else line
+        parts.append(lines[line])
+        lines[line] = b""
+        if line not in marked or line == len(lines) - 1:
+            lines[first] = b"".join(parts) if sum(map(len, parts)) <= MAX_LINE else TOO_LONG
+            if line in marked and not block.ended and lines[first] != TOO_LONG:
+                return block.with_lines(lines).head(first)
+            parts = []
+    return block.with_lines(lines)

@@ -1,0 +1,1 @@
+"""The formats that are only a mapping of fields."""

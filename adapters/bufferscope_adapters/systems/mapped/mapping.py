@@ -1,0 +1,72 @@
+"""One way in which a format of `formats.toml` is written."""
+
+import functools
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from bufferscope.core.headings import words
+from bufferscope_adapters.formats.options import mappings
+
+LENGTHS = ("service", "size", "end", "duration")
+
+
+@dataclass(frozen=True)
+class Mapping:
+    #: For a table or JSON: the headings that it always has, and some of which it has one.
+    needs: Sequence[str] = ()
+    one_of: Sequence[str] = ()
+    #: For other text: a pattern that finds its lines, and their templates or number of columns.
+    sign: str | None = None
+    templates: Sequence[str] = ()
+    width: int = 0
+    #: By field, the headings that it may have; the first that is there is used. Besides a trace's
+    #: fields there are `status` (HTTP's), `path` and `route`; `answered`, which is empty if the
+    #: proxy made the answer itself; and `reached`, which is empty if no server was chosen.
+    columns: dict[str, list[str]] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    #: What it writes for no value, besides the usual.
+    blank: str | None = None
+    #: Patterns by heading, for: the only rows that are jobs; rows that are none; jobs that have
+    #: not ended; and jobs that were cancelled, and so lost unless they had started.
+    only: dict[str, str] = field(default_factory=dict)
+    not_jobs: dict[str, str] = field(default_factory=dict)
+    unfinished: dict[str, str] = field(default_factory=dict)
+    left: dict[str, str] = field(default_factory=dict)
+    at_completion: bool = False
+    #: How to get fractions of a second, if its times have none.
+    finer: str | None = None
+
+    def headings(self, names: Sequence[str]) -> dict[str, str] | None:
+        """By field, and by each heading that a pattern is for, which of the names it is.
+
+        `None` unless the names are this format's.
+        """
+        known = {plain(name): name for name in reversed(names)}
+        if not known.keys() >= set(map(plain, self.needs)) or (
+            self.one_of and known.keys().isdisjoint(map(plain, self.one_of))
+        ):
+            return None
+        patterns = (*self.only, *self.not_jobs, *self.unfinished, *self.left)
+        wanted = {name: [name] for name in names if self.templates} | self.columns
+        found = {
+            name: known[key]
+            for name, headings in (wanted | {f"${each}": [each] for each in patterns}).items()
+            if (key := next(filter(known.__contains__, map(plain, headings)), None))
+        }
+        timed = found.keys() & set(LENGTHS) and (
+            "arrival" in found or found.keys() >= {"end", "duration"}
+        )
+        return found if timed and (self.needs or self.sign or "start" in found) else None
+
+    def is_in(self, text: bytes) -> bool:
+        return self.sign is not None and bool(re.search(self.sign.encode(), text))
+
+
+@functools.cache
+def ways(format: str) -> list[Mapping]:
+    return [Mapping(**way) for way in mappings()[format]]
+
+
+def plain(name: str) -> str:
+    return "".join(words(name))

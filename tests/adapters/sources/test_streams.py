@@ -122,7 +122,7 @@ def test_tcp_waits_when_too_much_is_undecoded(monkeypatch):
 @pytest.mark.parametrize(
     ("source", "message"),
     [
-        ("http://127.0.0.1:1", "a source is a file"),
+        ("ftp://", "a source is a file"),
         ("udp://nowhere", "not an address"),
         ("", "empty"),
     ],

@@ -113,12 +113,13 @@ def _is_shown(prefix: Prefix, matches: list[re.Match[bytes] | None], options: Re
         return False
     if 2 * sum(bool(_OF_A_LOG.match(match.string, match.end())) for match in found) > len(found):
         return True
-    # Or these are a table's first columns, whose headings stand above them only once.
+    # Or these are plain words; or a table's first columns, with their headings above them once.
     senders = Counter(match.groups() for match in found)
     first = matches[0]
     return (
         not options.by_position
         and first is not None
+        and not re.fullmatch(rb"[a-z ]+", first[0])
         and senders[first.groups()] >= min(len(found), 2)
     )
 

@@ -18,6 +18,7 @@ from bufferscope_adapters.cli.options import values
 from bufferscope_adapters.cli.options.control import Control, make_controller
 from bufferscope_adapters.cli.options.metrics import DAY, Metrics, metrics_request
 from bufferscope_adapters.cli.options.option import Options, option
+from bufferscope_adapters.cli.options.printing import Exporting
 from bufferscope_adapters.cli.options.questions import SETTINGS_GROUPS, Intake, settings_by_queue
 from bufferscope_adapters.cli.options.reading import READING_GROUPS, read_options
 from bufferscope_adapters.clock import Clock
@@ -76,7 +77,7 @@ class Watching:
     )
 
 
-GROUPS = (Watching, *SETTINGS_GROUPS, *READING_GROUPS, Intake, Metrics, Control)
+GROUPS = (Watching, Exporting, *SETTINGS_GROUPS, *READING_GROUPS, Intake, Metrics, Control)
 
 
 def run(
@@ -98,8 +99,8 @@ def run(
         announce_compiling()
         # Threads that render a page or receive syslog must not wait long for one another.
         sys.setswitchinterval(0.0005)
-        listen = options.get(Watching).listen
-        with contextlib.closing(Server(*listen, watcher.snapshot, clock)) as server:
+        listen, near = options.get(Watching).listen, options.get(Exporting).export_near
+        with contextlib.closing(Server(*listen, watcher.snapshot, clock, near)) as server:
             log.info("serving %s/metrics, and the report at %s/", server.url, server.url)
             while not stopped():
                 rest = watcher.step()

@@ -1,11 +1,11 @@
 """Serves the last published snapshot. It shares nothing else with the thread that reads."""
 
 import contextlib
-import gzip
 import logging
 import socket
 import threading
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
@@ -15,12 +15,14 @@ from typing import Any
 from bufferscope_adapters.addresses import listening, spelled
 from bufferscope_adapters.clock import Clock
 from bufferscope_adapters.outputs.json import render_json
-from bufferscope_adapters.outputs.prometheus import CONTENT_TYPE, render_metrics
+from bufferscope_adapters.outputs.prometheus import CONTENT_TYPE, Exposition
 from bufferscope_adapters.outputs.snapshot import Snapshot
 
 MAX_CLIENTS = 64
 #: `/healthz` fails when the loop has not come round for this many seconds.
 STALLED_AFTER = 120.0
+#: Pieces of a page that are sent together.
+_PIECES = 128
 _TEXT = "text/plain; charset=utf-8"
 
 log = logging.getLogger("bufferscope")
@@ -31,26 +33,42 @@ class _Page:
     """One route's rendering, made once for each snapshot however many clients ask."""
 
     content_type: str
-    render: Callable[[Snapshot], bytes]
+    #: Gives the page in pieces, since joining a large one takes longer than sending it.
+    render: Callable[[Snapshot], list[bytes]]
     _lock: threading.Lock = field(default_factory=threading.Lock)
     _snapshot: Snapshot | None = None
-    _bodies: dict[bool, bytes] = field(default_factory=dict)
+    _bodies: dict[bool, list[bytes]] = field(default_factory=dict)
 
-    def body(self, latest: Callable[[], Snapshot], zipped: bool) -> bytes:
+    def body(self, latest: Callable[[], Snapshot], zipped: bool) -> list[bytes]:
         with self._lock:
             # Taken under the lock, so that no client sees an older snapshot than the one before.
             snapshot = latest()
             if snapshot is not self._snapshot:
                 self._bodies, self._snapshot = {False: self.render(snapshot)}, snapshot
             if zipped not in self._bodies:
-                self._bodies[True] = gzip.compress(self._bodies[False], 1)
+                self._bodies[True] = _gzipped(self._bodies[False])
             return self._bodies[zipped]
 
+    def discard(self) -> None:
+        """Free an outdated rendering and its snapshot, unless a client is having one made."""
+        if self._lock.acquire(blocking=False):
+            self._bodies, self._snapshot = {}, None
+            self._lock.release()
 
-def _report(snapshot: Snapshot) -> bytes:
+
+def _in_lots(pieces: Sequence[bytes]) -> Iterator[bytes]:
+    return (b"".join(pieces[at : at + _PIECES]) for at in range(0, len(pieces), _PIECES))
+
+
+def _gzipped(pieces: list[bytes]) -> list[bytes]:
+    packer = zlib.compressobj(1, wbits=16 + zlib.MAX_WBITS)
+    return [*map(packer.compress, _in_lots(pieces)), packer.flush()]
+
+
+def _report(snapshot: Snapshot) -> list[bytes]:
     from bufferscope_adapters.outputs.report import render_report
 
-    return render_report(snapshot, live=True).encode()
+    return [render_report(snapshot, live=True).encode()]
 
 
 class Server(ThreadingTCPServer):
@@ -58,16 +76,19 @@ class Server(ThreadingTCPServer):
 
     daemon_threads = True
 
-    def __init__(self, host: str, port: int, first: Snapshot | None, clock: Clock) -> None:
+    def __init__(
+        self, host: str, port: int, first: Snapshot | None, clock: Clock, near: int | None = None
+    ) -> None:
         bound = listening(host, port, socket.SOCK_STREAM, "--listen")
         super().__init__((host, port), _Handler, bind_and_activate=False)
         self.socket.close()
         self.socket = bound
         self.url = f"http://{spelled(bound)}"
+        self._metrics = Exposition(near)
         self.pages = {
             "/": _Page("text/html; charset=utf-8", _report),
-            "/metrics": _Page(CONTENT_TYPE, render_metrics),
-            "/estimates.json": _Page("application/json", lambda each: render_json(each).encode()),
+            "/metrics": _Page(CONTENT_TYPE, self._metrics.pieces),
+            "/estimates.json": _Page("application/json", lambda each: [render_json(each).encode()]),
         }
         self._clock = clock
         self._clients = threading.BoundedSemaphore(MAX_CLIENTS)
@@ -78,9 +99,14 @@ class Server(ThreadingTCPServer):
     def publish(self, snapshot: Snapshot | None) -> None:
         """Called on each round of the loop, which is also the sign that it is alive."""
         self._published = self._clock.monotonic()
-        if snapshot is not None:
+        if snapshot is not None and snapshot is not self._snapshot:
+            # A fault comes up again in the scrape, which reports it.
+            with contextlib.suppress(Exception):
+                self._metrics.prepare(snapshot)
             self._snapshot = snapshot
             self.ready.set()
+            for page in self.pages.values():
+                page.discard()
 
     def latest(self) -> Snapshot:
         return self._snapshot
@@ -141,16 +167,16 @@ class _Handler(BaseHTTPRequestHandler):
             log.exception("could not make the page %s", route)
             self._send(HTTPStatus.INTERNAL_SERVER_ERROR, b"see bufferscope's log\n")
         else:
-            self._send(HTTPStatus.OK, body, page.content_type, zipped)
+            self._send(HTTPStatus.OK, *body, kind=page.content_type, zipped=zipped)
 
-    def _send(self, status: int, body: bytes, kind: str = _TEXT, zipped: bool = False) -> None:
+    def _send(self, status: int, *pieces: bytes, kind: str = _TEXT, zipped: bool = False) -> None:
         self.send_response(status)
         self.send_header("Content-Type", kind)
-        self.send_header("Content-Length", str(len(body)))
+        self.send_header("Content-Length", str(sum(map(len, pieces))))
         self.send_header("Cache-Control", "no-store")
         self.send_header("X-Content-Type-Options", "nosniff")
         if zipped:
             self.send_header("Content-Encoding", "gzip")
         self.end_headers()
         if self.command == "GET":
-            self.wfile.write(body)
+            self.wfile.writelines(_in_lots(pieces))

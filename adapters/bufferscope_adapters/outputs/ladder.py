@@ -93,8 +93,27 @@ def marked_rows(estimate: Estimate) -> list[int]:
 def row_of(estimate: Estimate, capacity: float | None) -> int | None:
     if capacity is None:
         return None
-    rows = np.flatnonzero(np.isclose(estimate.curve["capacity"], capacity, rtol=1e-9, atol=0))
-    return int(rows[0]) if len(rows) else None
+    capacities = estimate.curve["capacity"]
+    row = int(capacities.searchsorted(capacity * (1 - 1e-9)))
+    return row if row < len(capacities) and capacities[row] <= capacity * (1 + 1e-9) else None
+
+
+def exported_rows(estimate: Estimate, near: int | None) -> Ints:
+    """The ladder; or the marked rows, and `near` of the ladder's on either side of each.
+
+    The first step of the ladder that loses at most 0.1% stands in for advice that is not given.
+    """
+    curve = estimate.curve
+    steps = np.intersect1d(curve["capacity"], estimate.ladder, True, return_indices=True)[1]
+    if near is None or not len(steps):
+        return steps
+    rows = marked_rows(estimate)
+    if estimate.advice.capacity is None:
+        enough = np.fmin(curve["loss"], curve["loss_high"])[steps] <= LOSS_TARGETS[1]
+        rows += steps[enough][:1].tolist()
+    for row in list(rows or steps[:1]):
+        rows += [*steps[steps < row][::-1][:near], row, *steps[steps > row][:near]]
+    return np.unique(rows)
 
 
 def ladder_rows(estimate: Estimate, count: int) -> list[int]:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from prometheus_client.core import Metric
@@ -13,62 +13,119 @@ from bufferscope.core.trace import OUTCOMES
 from bufferscope_adapters.outputs import ladder
 from bufferscope_adapters.outputs.metrics import BY_COLUMN, METRICS, PREFIX
 from bufferscope_adapters.outputs.snapshot import Snapshot
-from bufferscope_adapters.outputs.text import distinct, exact, printable
+from bufferscope_adapters.outputs.text import distinct, exact, is_known, printable
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 VERDICTS = ("ok", "not_enough_data", "no_capacity_fits", "no_target")
 
 #: A metric's name without the prefix, its labels and its value.
 Reading = tuple[str, dict[str, str], float | None]
+#: The lines of each metric, in the order of `METRICS`.
+_Lines = tuple[bytes, ...]
 _ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
 _capacity_label = functools.lru_cache(maxsize=4096)(exact)
 
 
 def metric_families(snapshot: Snapshot) -> list[Metric]:
     """What a collector on any registry gives for this snapshot."""
-    families = []
-    for name, samples in _samples(snapshot).items():
-        families.append(Metric(PREFIX + name.removesuffix("_total"), METRICS[name], _type(name)))
-        for labels, value in samples:
-            families[-1].add_sample(PREFIX + name, labels, value)
-    return families
+    families = {
+        name: Metric(PREFIX + name.removesuffix("_total"), meaning, _type(name))
+        for name, meaning in METRICS.items()
+    }
+    labels = _queue_labels(snapshot)
+    readings = list(_beside_estimates(snapshot, labels))
+    for queue, estimate in snapshot.estimates.items():
+        own = {"queue": labels[queue]}
+        readings += _of_queue(estimate, own)
+        capacities, columns = _by_capacity(estimate, None)
+        series = [own | {"policy": estimate.policy, "capacity": each} for each in capacities]
+        for name, values in columns.items():
+            readings += [(name, *each) for each in zip(series, values, strict=True)]
+    for name, own, value in readings:
+        if is_known(value):
+            families[name].add_sample(PREFIX + name, own, float(value or 0))
+    return [each for each in families.values() if each.samples or each.type == "counter"]
 
 
-def render_metrics(snapshot: Snapshot) -> bytes:
-    """The same in the text format.
+def render_metrics(snapshot: Snapshot, near: int | None = None) -> bytes:
+    """The same in the text format. `near` is as in `ladder.exported_rows`."""
+    return b"".join(Exposition(near).pieces(snapshot))
 
-    prometheus_client's writer checks and escapes every label of every sample, which for 100 queues
-    takes a third of a second from the thread that reads. Here each set of labels is spelled once.
+
+class Exposition:
+    """The text of one snapshot after another. Each estimate is written only once.
+
+    prometheus_client's writer checks and escapes every label of every sample at every scrape,
+    which for 1,000 queues takes seconds from the thread that reads.
     """
-    spelled = functools.cache(_spelled)
-    parts = []
-    for name, samples in _samples(snapshot).items():
-        full = PREFIX + name
-        lines = [f"{full}{spelled(*labels.items())} {value!r}\n" for labels, value in samples]
-        head = f"# HELP {full} {METRICS[name]}\n# TYPE {full} {_type(name)}\n"
-        parts.append((head + "".join(lines)).encode())
-    return b"".join(parts)
+
+    def __init__(self, near: int | None = None) -> None:
+        self._near = near
+        #: By label. Replaced whole, so that two threads may use it at once.
+        self._written: dict[str, tuple[Estimate, _Lines]] = {}
+
+    def prepare(self, snapshot: Snapshot) -> list[_Lines]:
+        """Write the estimates that are new, and give the lines of all."""
+        old, new, labels = self._written, {}, _queue_labels(snapshot)
+        for queue, estimate in snapshot.estimates.items():
+            label = labels[queue]
+            kept = label in old and old[label][0] is estimate
+            new[label] = old[label] if kept else (estimate, self._write(estimate, label))
+        self._written = new
+        return [lines for _, lines in new.values()]
+
+    def pieces(self, snapshot: Snapshot) -> list[bytes]:
+        """The text in order. A counter is there even with no sample."""
+        others = _lines(_beside_estimates(snapshot, _queue_labels(snapshot)), {})
+        pieces = []
+        for name, *lines in zip(METRICS, others, *self.prepare(snapshot), strict=True):
+            if any(lines) or _type(name) == "counter":
+                head = (
+                    f"# HELP {PREFIX}{name} {METRICS[name]}\n# TYPE {PREFIX}{name} {_type(name)}\n"
+                )
+                pieces += [head.encode(), *lines]
+        return pieces
+
+    def _write(self, estimate: Estimate, label: str) -> _Lines:
+        capacities, columns = _by_capacity(estimate, self._near)
+        rest = _spelled(("policy", estimate.policy), ("queue", label))[1:]
+        series = [f'{{capacity="{each}",{rest} ' for each in capacities]
+        texts = {
+            name: [
+                f"{PREFIX}{name}{labels}{value!r}\n"
+                for labels, value in zip(series, values, strict=True)
+                if math.isfinite(value)
+            ]
+            for name, values in columns.items()
+        }
+        return _lines(_of_queue(estimate, {"queue": label}), texts)
 
 
+def _lines(readings: Iterable[Reading], texts: dict[str, list[str]]) -> _Lines:
+    """The readings, added to the lines that each metric has already."""
+    for name, labels, value in readings:
+        if is_known(value):
+            line = f"{PREFIX}{name}{_spelled(*labels.items())} {float(value or 0)!r}\n"
+            texts.setdefault(name, []).append(line)
+    return tuple("".join(texts[name]).encode() if name in texts else b"" for name in METRICS)
+
+
+@functools.lru_cache(maxsize=4096)
 def _spelled(*labels: tuple[str, str]) -> str:
     pairs = [f'{name}="{value.translate(_ESCAPES)}"' for name, value in sorted(labels)]
     return "{" + ",".join(pairs) + "}" if pairs else ""
-
-
-def _samples(snapshot: Snapshot) -> dict[str, list[tuple[dict[str, str], float]]]:
-    """By metric. A counter is there even with no sample."""
-    samples: dict[str, list[tuple[dict[str, str], float]]] = {name: [] for name in METRICS}
-    for name, labels, value in _readings(snapshot):
-        if value is not None and math.isfinite(value):
-            samples[name].append((labels, float(value)))
-    return {name: each for name, each in samples.items() if each or _type(name) == "counter"}
 
 
 def _type(name: str) -> str:
     return "counter" if name.endswith("_total") else "gauge"
 
 
-def _readings(snapshot: Snapshot) -> Iterator[Reading]:
+def _queue_labels(snapshot: Snapshot) -> dict[str, str]:
+    queues = snapshot.estimates | snapshot.received | snapshot.decisions
+    return distinct(queues, functools.partial(printable, keep="\n\t"))
+
+
+def _beside_estimates(snapshot: Snapshot, queues: dict[str, str]) -> Iterator[Reading]:
     yield "build_info", {"version": __version__}, 1
     yield "records_total", {}, snapshot.records
     yield "late_records_total", {}, snapshot.late
@@ -79,14 +136,10 @@ def _readings(snapshot: Snapshot) -> Iterator[Reading]:
         yield "queues_left_out", {}, source.left_out
     for reason, count in snapshot.skipped.items():
         yield "skipped_records_total", {"reason": reason}, count
-    queues = [*snapshot.estimates, *snapshot.received, *snapshot.decisions]
-    for queue, label in distinct(queues, functools.partial(printable, keep="\n\t")).items():
+    for queue, label in queues.items():
         labels = {"queue": label}
         yield "last_received_timestamp_seconds", labels, snapshot.received.get(queue)
         yield "budget_waiting_places", labels, (snapshot.budget or {}).get(queue)
-        if estimate := snapshot.estimates.get(queue):
-            for readings in (_observed, _judged, _by_capacity):
-                yield from _in_seconds_only(readings(estimate, labels), estimate)
         if scraped := snapshot.scraped.get(queue):
             yield (
                 "first_look",
@@ -107,11 +160,14 @@ def _readings(snapshot: Snapshot) -> Iterator[Reading]:
                     yield "controller_decisions_total", labels | kind, count
 
 
-def _in_seconds_only(readings: Iterator[Reading], estimate: Estimate) -> Iterator[Reading]:
+def _of_queue(estimate: Estimate, labels: dict[str, str]) -> list[Reading]:
+    readings = (*_observed(estimate, labels), *_judged(estimate, labels))
+    return [reading for reading in readings if _applies(reading[0], estimate)]
+
+
+def _applies(name: str, estimate: Estimate) -> bool:
     """A slotted trace counts time in slots, which must not be exported as seconds."""
-    if estimate.kind != "slots":
-        return readings
-    return (reading for reading in readings if "_second" not in reading[0])
+    return estimate.kind != "slots" or "_second" not in name
 
 
 def _observed(estimate: Estimate, labels: dict[str, str]) -> Iterator[Reading]:
@@ -158,16 +214,14 @@ def _judged(estimate: Estimate, labels: dict[str, str]) -> Iterator[Reading]:
         yield "advice_verdict", labels | {"verdict": verdict}, advice.verdict == verdict
 
 
-def _by_capacity(estimate: Estimate, labels: dict[str, str]) -> Iterator[Reading]:
-    curve = estimate.curve
-    rows = np.flatnonzero(np.isin(curve["capacity"], estimate.ladder))
-    series = [
-        labels | {"policy": estimate.policy, "capacity": _capacity_label(capacity)}
-        for capacity in curve["capacity"][rows].tolist()
-    ]
+def _by_capacity(estimate: Estimate, near: int | None) -> tuple[list[str], dict[str, list[float]]]:
+    """The capacities as labels, and each metric's values at them."""
+    curve, rows = estimate.curve, ladder.exported_rows(estimate, near)
     columns = {name: curve[column] for column, name in BY_COLUMN.items() if column in curve}
     if len(estimate.totals.shadow_lost):
         columns["shadow_lost_jobs_total"] = estimate.totals.shadow_lost
-    for name, values in columns.items():
-        for each, value in zip(series, values[rows].tolist(), strict=True):
-            yield name, each, value
+    return list(map(_capacity_label, curve["capacity"][rows].tolist())), {
+        name: values[rows].astype(np.float64).tolist()
+        for name, values in columns.items()
+        if _applies(name, estimate)
+    }

@@ -61,7 +61,7 @@ def test_a_slow_page_and_a_silent_client_hold_up_neither_publishing_nor_others(s
     def render(snapshot):
         began.set()
         allowed.wait(120)
-        return b"%d" % snapshot.records
+        return [b"%d" % snapshot.records]
 
     began, allowed = threading.Event(), threading.Event()
     server.pages["/"].render = render

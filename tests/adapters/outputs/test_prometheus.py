@@ -12,7 +12,7 @@ from bufferscope.audit.gate import gated
 from bufferscope.core.estimate import Advice
 from bufferscope.core.finding import LARGER, LOSS, Finding
 from bufferscope_adapters.outputs.metrics import METRICS
-from bufferscope_adapters.outputs.prometheus import metric_families, render_metrics
+from bufferscope_adapters.outputs.prometheus import Exposition, metric_families, render_metrics
 from bufferscope_adapters.outputs.scraped.figures import MetricSource, ReplicaFigures, Scraped
 from bufferscope_adapters.outputs.snapshot import Decision, Snapshot
 from tests.adapters.outputs.examples import (
@@ -28,8 +28,8 @@ from tests.programs import program
 ROOT = Path(__file__).parents[3]
 
 
-def samples(snapshot):
-    families = text_string_to_metric_families(render_metrics(snapshot).decode())
+def samples(snapshot, near=None):
+    families = text_string_to_metric_families(render_metrics(snapshot, near).decode())
     return [sample for family in families for sample in family.samples]
 
 
@@ -110,6 +110,45 @@ def test_the_capacities_are_32_however_long_the_curve():
     estimate = halving(extrapolate=True)
     assert len(estimate.curve["capacity"]) > 32
     assert len(values(samples(snapshot_of(estimate)), "estimated_loss_ratio")) == 32
+
+
+@pytest.mark.parametrize(
+    ("current", "advised", "near", "expected"),
+    [
+        (6, 15, 0, [6, 15]),
+        (6, 15, 1, [5, 6, 7, 14, 15, 16]),
+        (4, 5, 2, [4, 5, 6, 7]),
+        # 2 to the power of 3 less the capacity is lost, so 14 is the first step under 0.1%.
+        (6, None, 0, [6, 14]),
+        (None, None, 1, [12, 14, 16]),
+    ],
+)
+def test_only_capacities_near_the_current_and_the_advised_one(current, advised, near, expected):
+    estimate = observing(halving(extrapolate=True, advice=Advice("ok", advised)), capacity=current)
+    whole, few = samples(snapshot_of(estimate)), samples(snapshot_of(estimate), near)
+    losses = {
+        int(each.labels["capacity"]): each.value
+        for each in few
+        if each.name == "bufferscope_estimated_loss_ratio"
+    }
+    assert losses == {capacity: 2.0 ** (3 - capacity) for capacity in expected}
+    assert {int(each.labels["capacity"]) for each in few if "capacity" in each.labels} == {*losses}
+    assert [each for each in few if "capacity" not in each.labels] == [
+        each for each in whole if "capacity" not in each.labels
+    ]
+
+
+def test_a_queue_with_nothing_known_exports_its_first_capacities():
+    found = samples(snapshot_of(unknown([1, 2, 3, 4], "wait")), near=1)
+    assert [each.labels["capacity"] for each in found if "capacity" in each.labels] == ["1", "2"]
+
+
+def test_text_that_is_kept_between_scrapes_follows_every_change():
+    first, exposition = everything(("a", "b", "c")), Exposition()
+    changed = {"a": first.estimates["a"], "b": unknown(), "d": first.estimates["c"]}
+    second = dataclasses.replace(first, estimates=changed, received={"a": 5.0}, decisions={})
+    for snapshot in (first, second, Snapshot(), first):
+        assert b"".join(exposition.pieces(snapshot)) == render_metrics(snapshot)
 
 
 def test_a_capacity_is_labelled_as_it_is_typed():

@@ -17,7 +17,17 @@ _TABLE_WIDTHS = (80, 120)
 
 
 @dataclass(frozen=True)
-class Printing:
+class Exporting:
+    export_near: int | None = option(
+        "Export metrics only for the current and the advised capacity, and N more on either "
+        "side of each. By default there are 32.",
+        "N",
+        values.whole,
+    )
+
+
+@dataclass(frozen=True)
+class Printing(Exporting):
     """Made before the input is read, so that a bad path is refused before a long run."""
 
     output: str = option(
@@ -37,7 +47,7 @@ def print_snapshot(snapshot: "Snapshot", printing: Printing) -> None:
     """Write the results to standard output, and the report if one is asked for."""
     try:
         sys.stdout.flush()
-        sys.stdout.buffer.write(_rendered(snapshot, printing.output))
+        sys.stdout.buffer.write(_rendered(snapshot, printing))
         sys.stdout.buffer.flush()
     finally:
         # Also when the reader of standard output has gone, as with `| head`.
@@ -47,7 +57,8 @@ def print_snapshot(snapshot: "Snapshot", printing: Printing) -> None:
             write_report(snapshot, printing.report)
 
 
-def _rendered(snapshot: "Snapshot", output: str) -> bytes:
+def _rendered(snapshot: "Snapshot", printing: Printing) -> bytes:
+    output = printing.output
     if output == "json":
         from bufferscope_adapters.outputs.json import render_json
 
@@ -59,7 +70,7 @@ def _rendered(snapshot: "Snapshot", output: str) -> bytes:
     if output == "prometheus":
         from bufferscope_adapters.outputs.prometheus import render_metrics
 
-        return render_metrics(snapshot)
+        return render_metrics(snapshot, printing.export_near)
     from bufferscope_adapters.outputs.table import HEIGHT, render_table
 
     terminal, encoding = sys.stdout.isatty(), sys.stdout.encoding or "ascii"

@@ -18,7 +18,9 @@ class Terminal(io.TextIOWrapper):
     [("table", "Advice"), ("json", "{"), ("csv", "queue,"), ("prometheus", "# HELP bufferscope_")],
 )
 def test_each_output_goes_to_standard_output_alone(capfd, tmp_path, output, start):
-    print_snapshot(snapshot_of(halving()), Printing(output, str(tmp_path / "report.html")))
+    print_snapshot(
+        snapshot_of(halving()), Printing(output=output, report=str(tmp_path / "report.html"))
+    )
     out, err = capfd.readouterr()
     assert (out.startswith(start), "\x1b" in out, err) == (True, False, "")
     assert "Raise the capacity to 11." in (tmp_path / "report.html").read_text()

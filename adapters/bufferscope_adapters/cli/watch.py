@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import signal
 import sys
 from collections.abc import Callable, Iterator
@@ -42,6 +43,10 @@ def _every(text: str) -> float:
     return values.duration(text)
 
 
+def _forget_after(text: str) -> float:
+    return math.inf if text.strip().lower() == "never" else values.duration(text)
+
+
 @dataclass(frozen=True)
 class Watching:
     listen: tuple[str, int] = option(
@@ -66,6 +71,12 @@ class Watching:
         "N",
         values.at_least_one,
         default=500_000,
+    )
+    forget_after: float | None = option(
+        "Forget a queue that has been silent for the window and this long, or never. "
+        "Default 1h, and 10m for metrics.",
+        "DURATION",
+        _forget_after,
     )
     every: float | None = option(
         "How often to ask for metrics. Default 15s for a Prometheus and 1s for an exporter.",
@@ -155,16 +166,21 @@ def _on_logs(
         )
     from bufferscope_adapters.live.feed import Feed
     from bufferscope_adapters.live.log_state import LogState
+    from bufferscope_adapters.live.silence import FORGET_AFTER, Silences
     from bufferscope_adapters.live.watcher import Watcher
     from bufferscope_adapters.pipeline.queues import Queues
     from bufferscope_adapters.sources.opening import open_sources
     from bufferscope_adapters.systems.settings import proxy_setting
 
+    queues = Queues(settings_for, proxy_setting, **vars(intake))
     # The limit is on this shard's queues, and the decoder sees those of every shard.
-    reading = replace(reading, max_queues=reading.max_queues * given.shard.count)
+    most = reading.max_queues * given.shard.count
+    reading = replace(reading, max_queues=most, is_held=queues.holds)
+    forget_after = FORGET_AFTER if given.forget_after is None else given.forget_after
     feed = Feed(
-        Queues(settings_for, proxy_setting, **vars(intake)),
+        queues,
         settings_for,
+        Silences(settings_for, clock, forget_after, given.speed or 1),
         lateness=given.lateness,
         max_pending=given.max_pending,
         shard=given.shard,
@@ -189,6 +205,8 @@ def _on_metrics(
     if given.speed or metrics.until:
         raise InputError("watch follows metrics as they come: leave out --speed and --until")
     request = metrics_request(options, DEFAULT_WINDOW)
+    if given.forget_after is not None:
+        request = replace(request, forget_after=given.forget_after)
     window = max(settings_for(queue).window or DAY for queue in ("", *options.queues))
     start = metrics.span(clock.now(), 0.001 if given.from_end else window).after
     from bufferscope_adapters.live.metric_watcher import MetricWatcher

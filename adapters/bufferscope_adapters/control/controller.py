@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -79,6 +79,11 @@ class Controller:
                 self._decided[queue] = now
                 self._record(queue, *self._decide(snapshot, queue, now, caught_up, shared))
         return dict(self._decisions)
+
+    def forget(self, queues: Iterable[str]) -> None:
+        for queue in queues:
+            for known in (self._memories, self._decisions, self._decided):
+                known.pop(queue, None)
 
     def save(self) -> Tree:
         return to_tree(self._memories)

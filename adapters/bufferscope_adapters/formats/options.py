@@ -2,7 +2,9 @@
 
 import functools
 import tomllib
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
+from itertools import filterfalse
 from pathlib import Path
 from typing import Any
 
@@ -66,6 +68,19 @@ class ReadOptions:
     rates: dict[str, float] = field(default_factory=dict, compare=False)
     #: Whether every queue's name ends in its host's, and not only those of later hosts.
     by_host: bool = field(default=False, compare=False)
+    #: Where queues come and go: whether one is still estimated. The limit is then the caller's.
+    is_held: Callable[[str], bool] | None = field(default=None, compare=False)
+
+    @property
+    def max_names(self) -> int:
+        """The most queues that a reader keeps track of. One block may see many come and go."""
+        return self.max_queues if self.is_held is None else max(10 * self.max_queues, 10_000)
+
+    def drop_gone(self, by_queue: dict[str, Any], present: Collection[str]) -> None:
+        """Past the limit, keep only the queues that are held or `present` in the block."""
+        if self.is_held is not None and len(by_queue) > self.max_queues:
+            for queue in set(filterfalse(self.is_held, by_queue)).difference(present):
+                del by_queue[queue]
 
     @property
     def by_position(self) -> bool:

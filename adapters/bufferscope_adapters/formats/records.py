@@ -122,8 +122,9 @@ class Records:
         counts = [
             np.bincount(codes[mark & self.sound], minlength=len(self.names)) for mark in marks
         ]
+        options.drop_gone(totals, self.names)
         for name, own in zip(self.names, np.transpose(counts).tolist(), strict=True):
-            if any(own) and (name in totals or len(totals) < options.max_queues):
+            if any(own) and (name in totals or len(totals) < options.max_names):
                 before = totals.get(name, [0] * len(marks))
                 totals[name] = [sum(pair) for pair in zip(before, own, strict=True)]
         return ((name, totals[name]) for name in dict.fromkeys(self.names) if name in totals)
@@ -140,7 +141,7 @@ class Records:
         if len(self.lines):
             trace = Trace(self.kind, self.columns)
             self._check(trace, options)
-            for queue, rows in self._by_queue(queues, options.max_queues):
+            for queue, rows in self._by_queue(queues, options):
                 traces[queue], lines[queue] = trace.take(rows), self.lines[rows]
         examples: dict[str, list[str]] = {}
         for line, reason, cause in sorted(self._examples):
@@ -184,15 +185,19 @@ class Records:
             lambda row: f"{name} {spelled(times[row])} is far from all other times; correct it",
         )
 
-    def _by_queue(self, queues: list[str], most: int) -> Iterator[tuple[str, Ints | slice]]:
+    def _by_queue(
+        self, queues: list[str], options: ReadOptions
+    ) -> Iterator[tuple[str, Ints | slice]]:
         """The rows of each queue's records."""
         codes, names = self.codes, self.names
         if codes is None:
             codes = np.zeros(len(self.lines), np.int8)
         places = {name: place for place, name in enumerate(queues)}
         if not places.keys() >= set(names):
-            self._admit(codes, places, most)
-            queues[len(queues) :] = list(places)[len(queues) :]
+            options.drop_gone(places, names)
+            places = {name: place for place, name in enumerate(places)}
+            self._admit(codes, places, options)
+            queues[:] = places
         alone = len(set(names)) == 1
         if alone and self.repeats is None and self.sound.all():
             yield names[0], slice(None)
@@ -222,9 +227,9 @@ class Records:
             )
         return np.repeat(rows, counts)
 
-    def _admit(self, codes: Ints, places: dict[str, int], most: int) -> None:
+    def _admit(self, codes: Ints, places: dict[str, int], options: ReadOptions) -> None:
         """Give places to new queues in the order of their first sound records."""
-        names, rows = self.names, np.flatnonzero(self.sound)
+        names, rows, most = self.names, np.flatnonzero(self.sound), options.max_names
         firsts = np.full(len(names), len(codes))
         firsts[codes[rows[::-1]]] = rows[::-1]
         for code in np.argsort(firsts)[: np.count_nonzero(firsts < len(codes))].tolist():
@@ -238,7 +243,7 @@ class Records:
         self.skip(
             np.array([name not in places for name in names])[codes],
             "too_many_queues",
-            lambda row: too_many_queues(names[codes[row]], most),
+            lambda row: too_many_queues(names[codes[row]], options.max_queues),
         )
 
 

@@ -1,5 +1,6 @@
 """Adds the controller's decisions to the snapshots that are served."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,10 @@ class Decider:
     def __init__(self, controller: "Controller | None", clock: Clock) -> None:
         self._controller, self._clock = controller, clock
         self._last: tuple[Snapshot, Snapshot] | None = None
+
+    def forget(self, queues: Iterable[str]) -> None:
+        if self._controller is not None:
+            self._controller.forget(queues)
 
     def decided(self, snapshot: Snapshot, *, caught_up: bool) -> Snapshot:
         """The same object while nothing changes, since pages are rendered once for each."""

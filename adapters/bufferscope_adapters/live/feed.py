@@ -11,6 +11,7 @@ from bufferscope.core.trace import Trace
 from bufferscope.numerics.state import Tree, from_tree, to_tree
 from bufferscope_adapters.formats.batch import Batch, Origin, Skipped
 from bufferscope_adapters.live.sharding import Shard
+from bufferscope_adapters.live.silence import Silences
 from bufferscope_adapters.pipeline.queues import Queues
 from bufferscope_adapters.pipeline.reorder_buffer import ReorderBuffer, shape_of
 from bufferscope_adapters.pipeline.timeline import Judged, Timeline
@@ -40,6 +41,7 @@ class Feed:
         self,
         queues: Queues,
         settings_for: Callable[[str], Settings],
+        silences: Silences,
         *,
         lateness: float | None,
         max_pending: int,
@@ -48,6 +50,7 @@ class Feed:
         self.queues = queues
         self.shard = shard
         self._settings_for = settings_for
+        self._silences = silences
         self._lateness = lateness
         self._max_pending = max_pending
         self._buffers: dict[str, ReorderBuffer] = {}
@@ -65,18 +68,24 @@ class Feed:
         self.pending = 0
         #: Records of other shards' queues.
         self.elsewhere = 0
+        #: How many queues have been forgotten, and their records; and those not yet told of.
+        self.forgotten = self.forgotten_records = 0
+        self.just_forgotten: set[str] = set()
 
     def take(self, source: str, batch: Batch, written: float, *, fresh: bool) -> None:
         """`fresh` records have only just been written, so their times can be checked."""
         self.queues.skip(batch.skipped)
         reached = []
-        for queue, trace in batch.traces.items():
+        stepped = fresh and self._note_arrivals(source, batch, written)
+        for spell in self._silences.spells(source, batch, stepped=stepped):
+            self._forget(self._silences.gone_from(source, spell.begins))
+            queue, trace = spell.queue, spell.trace
             buffer = self._buffer_for(source, queue, trace, batch.origin_of(queue))
+            if queue in self._buffers:
+                self._silences.hear(source, spell)
             if buffer is None:
                 continue
             timeline, before = self._timeline(buffer, source, queue), buffer.pending
-            if fresh and trace.times is not None:
-                timeline.note_arrival(trace, written)
             self._count(source, queue, buffer.add(source, trace))
             self.pending += buffer.pending - before
             self.changed[queue], self.received[queue] = None, written
@@ -84,6 +93,7 @@ class Feed:
                 reached.append(timeline.newest)
         if reached:
             self.reached[source] = max(reached)
+        self._forget(self._silences.gone_from(source))
 
     def show(self, source: str, unfinished: Batch | None, written: float) -> None:
         """Put a source's unended last line in the previews, in place of the one before."""
@@ -99,6 +109,8 @@ class Feed:
 
     def release(self) -> None:
         """Give the observers what is safe, where there is enough of it, and keep to the limit."""
+        if self.slowest == math.inf:
+            self._forget(self._silences.gone_unread())
         for queue in self.changed.keys() & self._buffers.keys():
             if self._buffers[queue].held >= 1.25 * self._sorted_at.get(queue, 0) + _WORTH_SORTING:
                 self._release(queue)
@@ -144,12 +156,16 @@ class Feed:
             "reached": self.reached,
             "received": self.received,
             "elsewhere": self.elsewhere,
+            "silences": self._silences.save(),
+            "forgotten": [self.forgotten, self.forgotten_records],
         }
 
     def restore(self, tree: Tree) -> None:
         self._buffers = from_tree(dict[str, ReorderBuffer], tree["buffers"])
         self.reached, self.received = tree["reached"], tree["received"]
         self.elsewhere = tree["elsewhere"]
+        self._silences.restore(tree.get("silences", {}), list(self._buffers))
+        self.forgotten, self.forgotten_records = tree.get("forgotten", (0, 0))
         self.pending = sum(buffer.pending for buffer in self._buffers.values())
         self.changed = dict.fromkeys(self._buffers)
         for buffer in self._buffers.values():
@@ -158,9 +174,41 @@ class Feed:
 
     def rename(self, old: str, new: str) -> None:
         """Carry a source's timelines over to its new name."""
+        self._silences.rename(old, new)
         for buffer in self._buffers.values():
             if old in buffer.timelines:
                 buffer.timelines[new] = buffer.timelines.pop(old)
+
+    def _note_arrivals(self, source: str, batch: Batch, written: float) -> bool:
+        """Whether the log has leapt so far ahead of the machine that it would seem a silence."""
+        stepped = False
+        for queue, trace in batch.traces.items():
+            if queue in self._buffers and self._buffers[queue].shape == shape_of(trace):
+                timeline = self._timeline(self._buffers[queue], source, queue)
+                if trace.times is not None:
+                    timeline.note_arrival(trace, written)
+                stepped |= timeline.leap > self._silences.forget_after
+        return stepped
+
+    def _forget(self, queues: list[str]) -> None:
+        for queue in queues:
+            buffer = self._buffers.pop(queue)
+            self.pending -= buffer.pending
+            for judged in buffer.settle():
+                self._count("the input", queue, judged)
+            self.queues.forget(queue, buffer.held)
+            self.forgotten += 1
+            self.forgotten_records += buffer.released + buffer.held
+            self._sorted_at.pop(queue, None)
+            self.received.pop(queue, None)
+            self.changed[queue] = None
+            self.just_forgotten.add(queue)
+            if self.forgotten <= 3 or _worth_saying(self.forgotten - 1, self.forgotten):
+                log.info(
+                    "forgot queue %r, which has gone silent (%s so far); --forget-after says when",
+                    queue[:80],
+                    f"{self.forgotten:,}",
+                )
 
     def _buffer_for(
         self, source: str, queue: str, trace: Trace, origin: Origin

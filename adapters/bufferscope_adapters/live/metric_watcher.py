@@ -46,7 +46,7 @@ class MetricWatcher:
         self._changed: dict[str, None] = {}
         self._failed: set[str] = set()
         self._answered: Answered | None = None
-        self._searched = 0
+        self._searched = self._forgotten = 0
         self._failure: str | None = None
         self._fetching = True
         self._heard = self._estimated = clock.monotonic()
@@ -81,7 +81,7 @@ class MetricWatcher:
                     if self._fleet.learn(replica, samples):
                         self._changed[replica.queue] = None
             else:
-                self._changed |= dict.fromkeys(self._fleet.forget_silent(event.until))
+                self._forget_silent(event.until)
                 self._answered, self._searched, self._failure = event, event.searched, None
             self._fetching, self._heard = isinstance(event, Fetched), self._clock.monotonic()
         return bool(events)
@@ -107,6 +107,7 @@ class MetricWatcher:
             "metrics": {key: gauge for key, gauge in self._metrics().items() if key in used},
             "fleet": self._fleet.save(),
             "searched": self._searched,
+            "forgotten": self._forgotten,
         }
 
     def restore(self, tree: Tree) -> None:
@@ -117,10 +118,20 @@ class MetricWatcher:
             if self._metrics().get(system) != gauge:
                 raise InputError(f"it was saved with the system {system}, read from {gauge}")
         self._fleet.restore(tree["fleet"])
+        self._forgotten = tree["forgotten"]
         self._searched, self._changed = tree["searched"], dict.fromkeys(self._fleet.queues)
         replicas = [(record.replica, record.rows.last) for record in self._fleet.records]
         self._poller.carry_on(replicas, self._searched)
         self.snapshot = None
+
+    def _forget_silent(self, now: int) -> None:
+        touched = self._fleet.forget_silent(now)
+        self._changed |= dict.fromkeys(touched)
+        if gone := touched.difference(self._fleet.queues):
+            self._summaries = {q: each for q, each in self._summaries.items() if q not in gone}
+            self._failed -= gone
+            self._forgotten, self._published = self._forgotten + len(gone), None
+            self._decider.forget(gone)
 
     def _metrics(self) -> dict[str, str]:
         """By system: its gauge, or all that the user named, which must mean the same later."""
@@ -191,5 +202,6 @@ class MetricWatcher:
                 records=self._fleet.scrapes,
                 received={queue: each.last_time for queue, each in self._summaries.items()},
                 checkpoint_ok=self._checkpoint_ok,
+                forgotten=self._forgotten,
             )
         self.snapshot = self._decider.decided(old, caught_up=bool(answered) and not stale)

@@ -6,6 +6,7 @@ the queues take turns; when it goes quiet they get all of it.
 
 import logging
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -70,6 +71,15 @@ class Publisher:
         self._quiet = True
         self._round(math.inf)
 
+    def forget(self, queues: Collection[str]) -> None:
+        """If one of these comes back, its counters begin at 0."""
+        for queue in queues:
+            for known in (self._estimates, self._counts, self._doubts, self._floors):
+                known.pop(queue, None)
+            self._failed.discard(queue)
+        if queues:
+            self._assemble()
+
     def note_checkpoint(self, *, ok: bool) -> None:
         if ok != self.snapshot.checkpoint_ok:
             self.snapshot = replace(self.snapshot, checkpoint_ok=ok)
@@ -126,7 +136,8 @@ class Publisher:
 
     def _assemble(self) -> None:
         new, old = self._feed.queues.snapshot(self._estimates), self.snapshot
-        records, (late, wild) = sum(self._counts.values()), self._suspects
+        records = self._feed.forgotten_records + sum(self._counts.values())
+        late, wild = self._suspects
         skipped = dict(new.skipped)
         if wild := max(skipped.get("wild_time", 0) + wild, old.skipped.get("wild_time", 0)):
             skipped["wild_time"] = wild
@@ -137,6 +148,7 @@ class Publisher:
             late=max(new.late + late, old.late),
             received=dict(self._feed.received),
             checkpoint_ok=old.checkpoint_ok,
+            forgotten=self._feed.forgotten,
         )
 
 

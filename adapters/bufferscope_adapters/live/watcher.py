@@ -97,6 +97,9 @@ class Watcher:
             (reached(each) for each in self.sources if each.behind), default=math.inf
         )
         feed.release()
+        self.publisher.forget(feed.just_forgotten)
+        self._decider.forget(feed.just_forgotten)
+        feed.just_forgotten.clear()
 
     def _check_input(self) -> None:
         feed, queues = self.feed, self.feed.queues

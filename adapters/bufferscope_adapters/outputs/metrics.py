@@ -60,6 +60,7 @@ METRICS = {name: meaning for _, name, meaning in _CURVE} | {
     "records_total": "Records that have been estimated from.",
     "skipped_records_total": "Records that could not be used, by reason.",
     "late_records_total": "Records that came too late to be put in order.",
+    "forgotten_queues_total": "Queues that went silent, and whose series were dropped.",
     "source_stale": "1 while the Prometheus or exporter that is watched does not answer.",
     "source_answered_timestamp_seconds": "When it last answered in full.",
     "queues_left_out": "Queues found in the metrics and not read, being past --max-queues.",

@@ -129,6 +129,7 @@ def _beside_estimates(snapshot: Snapshot, queues: dict[str, str]) -> Iterator[Re
     yield "build_info", {"version": __version__}, 1
     yield "records_total", {}, snapshot.records
     yield "late_records_total", {}, snapshot.late
+    yield "forgotten_queues_total", {}, snapshot.forgotten
     yield "checkpoint_ok", {}, snapshot.checkpoint_ok
     if source := snapshot.source:
         yield "source_stale", {}, source.stale is not None

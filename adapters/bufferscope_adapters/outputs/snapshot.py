@@ -43,3 +43,5 @@ class Snapshot:
     #: Where the input is metrics: what else is known of each queue, and of their source.
     scraped: dict[str, Scraped] = field(default_factory=dict)
     source: MetricSource | None = None
+    #: `watch`: how many queues have been forgotten, having gone silent.
+    forgotten: int = 0

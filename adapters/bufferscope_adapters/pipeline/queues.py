@@ -78,6 +78,15 @@ class Queues:
             self.records += len(trace)
             self._estimates.pop(queue, None)
 
+    def holds(self, queue: str) -> bool:
+        return queue in self.observers
+
+    def forget(self, queue: str, unlearned: int) -> None:
+        """Free its place. Its `unlearned` records were sound, and count as read."""
+        del self.observers[queue], self.origins[queue]
+        self._estimates.pop(queue, None)
+        self.records += unlearned
+
     def skip(self, skips: Iterable[Skipped]) -> None:
         """Count and report unusable records, or stop at the first if strict."""
         for skip in skips:

@@ -172,12 +172,13 @@ class Nginx(Reader):
             return Origin(format, 1, self.rate, inferred, True, lacks, own)
 
         records.origin = origin(Delays())
+        options.drop_gone(self.delays, records.names)
         for name, rows in parsed.first_rows():
             rate = options.rates.get(name) or options.rate or self.rate
             if (
                 rate
                 and "msec" in cells
-                and (name in self.delays or len(self.delays) < options.max_queues)
+                and (name in self.delays or len(self.delays) < options.max_names)
             ):
                 arrivals = min(parsed.arrivals(rows), key=lambda each: each.mistakes(rate))
                 delays = self.delays.setdefault(name, Delays())

@@ -20,9 +20,6 @@ from bufferscope_adapters.systems.scraped.bundles import Samples, in_lots
 from bufferscope_adapters.systems.scraped.discovery import Replica, Search
 from bufferscope_adapters.systems.scraped.summary import Record, Summary, summarise
 
-#: Seconds for which a silent replica is kept after its last sample has left the window.
-_GRACE = 600.0
-
 
 @dataclass(frozen=True)
 class Request:
@@ -33,6 +30,8 @@ class Request:
     max_queues: int = 1000
     budget: int | None = None
     strict: bool = False
+    #: Seconds for which a silent replica is kept after its last sample has left the window.
+    forget_after: float = 600.0
 
     def admitted(self, found: Sequence[Replica], held: Sequence[Replica] = ()) -> list[Replica]:
         """Those `held` that are still found, and as many whole queues more as the limit allows."""
@@ -55,7 +54,7 @@ class Request:
     def has_gone(self, replica: Replica, silence: int) -> bool:
         """Whether a replica that has been silent for so many milliseconds can be forgotten."""
         window = self.settings_for(replica.queue).window
-        return window is not None and silence > 1000 * (window + _GRACE)
+        return window is not None and silence > 1000 * (window + self.forget_after)
 
     def snapshot(self, summaries: Mapping[str, Summary], source: MetricSource) -> Snapshot:
         ordered = sorted(summaries.items())

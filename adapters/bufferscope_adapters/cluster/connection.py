@@ -72,4 +72,7 @@ def _local_configuration() -> dict[str, Any]:
         # These feed the dashboard, and there is none.
         "distributed.worker.profile.enabled": False,
         "distributed.admin.system-monitor.gil.enabled": False,
+        "distributed.admin.system-monitor.disk": False,
+        "distributed.admin.system-monitor.interval": "2s",
+        "distributed.admin.tick.interval": "500ms",
     }

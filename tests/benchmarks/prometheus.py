@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tests.end_to_end.metric_servers import backfill, prometheus
+from tests.end_to_end.metrics.servers import backfill, prometheus
 from tests.programs import BUFFERSCOPE
 
 SCRAPE, DAY = 15, 86400

@@ -32,6 +32,8 @@ class Unavailable(InputError):
     """The server is down or busy. The same request may yet succeed."""
 
     pause = 0.0
+    #: How often the same request is worth sending again.
+    retries = len(PAUSES)
 
 
 class TooMuch(Unavailable):
@@ -39,6 +41,7 @@ class TooMuch(Unavailable):
 
     #: Whether it took all the time allowed to find that out.
     slow = False
+    retries = 0
 
 
 class Unexpected(InputError):
@@ -49,6 +52,7 @@ class Client:
     def __init__(self, access: Access, clock: Clock) -> None:
         self.access, self._clock = access, clock
         self._headers = access.all_headers()
+        self._connected = False
         # With `trust_env` a proxy or a .netrc could send requests or passwords elsewhere.
         self._http = httpx.Client(
             verify=_authorities(access),
@@ -58,12 +62,12 @@ class Client:
         )
 
     def get(self, url: str, parameters: Mapping[str, str] = {}, *, retry: bool = True) -> bytes:
-        for pause in PAUSES if retry else ():
+        for tried, pause in enumerate(PAUSES if retry else ()):
             try:
                 return self._get(url, parameters)
-            except TooMuch:
-                raise
             except Unavailable as error:
+                if tried >= error.retries:
+                    raise
                 self._clock.sleep(max(pause, error.pause))
         return self._get(url, parameters)
 
@@ -82,6 +86,7 @@ class Client:
             target = httpx.URL(url, params=(*given, *parameters.items()))
             for _ in range(_MOST_REDIRECTS + 1):
                 with self._http.stream("GET", target, headers=self._headers) as reply:
+                    self._connected = True
                     if reply.has_redirect_location:
                         target = self._redirected(target, reply.headers["location"])
                         continue
@@ -126,7 +131,10 @@ class Client:
         if status in (401, 403):
             return InputError(f"{message}; check --token-file, and --header for a tenant")
         if status in (413, 422, 504) or too_much:
-            return TooMuch(message)
+            refusal = TooMuch(message)
+            # A server that timed out may only have been busy.
+            refusal.retries = 3 if status >= 500 else 0
+            return refusal
         if status in (408, 429) or status >= 500:
             error, asked = Unavailable(message), reply.headers.get("retry-after", "")
             error.pause = min(float(asked), _LONGEST_PAUSE) if asked.isdecimal() else 0.0
@@ -151,7 +159,11 @@ class Client:
                     f"{name}: its certificate is not trusted ({cause}); "
                     "name its authority's certificate with --ca-file"
                 ) from None
-            raise Unavailable(f"{name} does not answer ({cause})") from None
+            down = Unavailable(f"{name} does not answer ({cause})")
+            if isinstance(error, httpx.ConnectError | httpx.ConnectTimeout) and not self._connected:
+                # More likely a wrong address than a restart.
+                down.retries = 0
+            raise down from None
 
 
 def _authorities(access: Access) -> ssl.SSLContext:

@@ -40,7 +40,7 @@ class Prometheus(Store):
 
     def check(self) -> None:
         """Raises `Unexpected` if something else is at the address."""
-        self._ask("query", {"query": "1"}, lambda reply: reply, retry=False)
+        self._ask("query", {"query": "1"}, lambda reply: reply)
 
     def names(self, span: Span) -> set[str]:
         return self._ask("label/__name__/values", _bounds(span), Reply.names)
@@ -85,16 +85,9 @@ class Prometheus(Store):
         self._check_count(selector, len(found))
         return [cut for each in found if len((cut := each.within(span)).times)]
 
-    def _ask(
-        self,
-        route: str,
-        question: dict[str, str],
-        read: Callable[[Reply], Result],
-        *,
-        retry: bool = True,
-    ) -> Result:
+    def _ask(self, route: str, question: dict[str, str], read: Callable[[Reply], Result]) -> Result:
         url = f"{self.name}/api/v1/{route}"
-        body = self._client.get(url, question | _WHOLE_AND_RAW, retry=retry and self.retry)
+        body = self._client.get(url, question | _WHOLE_AND_RAW, retry=self.retry)
         try:
             reply = Reply.parse(body)
             result = read(reply)

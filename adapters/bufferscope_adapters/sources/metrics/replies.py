@@ -28,7 +28,8 @@ class Reply:
         if not isinstance(document, dict) or "status" not in document:
             raise ValueError("it has no status")
         if document["status"] != "success" or "data" not in document:
-            raise ValueError(f"it reports a failure: {document.get('error')}")
+            cause = document.get("error") or f"its status is {document['status']!r}"
+            raise ValueError(f"it reports a failure: {cause}")
         warnings = document.get("warnings")
         return Reply(document["data"], [*map(str, warnings)] if isinstance(warnings, list) else [])
 

@@ -24,6 +24,7 @@ REPLICA_LABELS = (
     *("pod_template_generation", "statefulset_kubernetes_io_pod_name"),
     "apps_kubernetes_io_pod_index",
 )
+_TARGET_LABELS = ("job", "cluster", *_NAMESPACE_LABELS, *REPLICA_LABELS)
 _REVISION = re.compile(r"-(?:[bcdfghjklmnpqrstvwxz0-9]{5,10}|(?=[a-f]*[0-9])[0-9a-f]{4,10})$")
 _LIKE_A_QUEUE = re.compile(r"queue|pending|backlog|waiting|buffer|in_?flight", re.IGNORECASE)
 _NO_DEPTH = re.compile(
@@ -92,10 +93,12 @@ def discover(
         found = (labels for each in selectors for labels in store.find(each, span))
         return [{k: v for k, v in labels.items() if k != NAME} for labels in found]
 
+    # A series that tells a behaviour has the labels of the queue's process, and not the queue's.
+    of_targets = [each for each in search.matchers if each.label in _TARGET_LABELS]
     replicas: dict[str, Replica] = {}
     for system in search.systems:
         gauges = find(system.gauge_term, search.matchers)
-        cases = [(_Index(find(term)), then) for term, then in system.cases if gauges]
+        cases = [(_Index(find(term, of_targets)), then) for term, then in system.cases if gauges]
         for labels in gauges:
             if set(system.needs_labels) <= labels.keys():
                 behaviour = dict(system.behaviour)

@@ -79,6 +79,25 @@ def test_passing_faults_are_tried_again_after_longer_and_longer_pauses():
             values(store)
 
 
+@pytest.mark.parametrize("fault", [failure(503, "query timed out"), (500, b"", {}), (429, b"", {})])
+def test_a_server_that_fails_two_requests_in_three_is_read_in_whole_pages(fault):
+    with stand_in([SAMPLES]) as server:
+        server.fault = lambda *_: fault if len(server.requests) % 3 else None
+        with contextlib.closing(Client(Access(server.url), ManualClock())) as client:
+            store = identify(client)
+            assert (store.names(DAY), values(store)) == ({"depth"}, list(range(5761)))
+    assert len(server.requests) < 25
+
+
+def test_pages_shrink_when_long_ones_always_time_out():
+    def slow(_, asked):
+        return failure(503, "query timed out") if int(asked["query"][6:-2]) > 2000 else None
+
+    with stand_in([SAMPLES]) as server, reading(server.url) as store:
+        server.fault = slow
+        assert values(store) == list(range(5761))
+
+
 def test_a_slow_server_is_given_up_on(monkeypatch):
     monkeypatch.setattr(limits, "REPLY_SECONDS", 0.05)
     with stand_in([SAMPLES]) as server, reading(server.url) as store:

@@ -1,13 +1,20 @@
 """A real Prometheus on loopback, with a past or with targets to scrape."""
 
 import contextlib
+import json
 import subprocess
 
 import httpx
 import yaml
 
 from tests.end_to_end.proxies import eventually
-from tests.programs import free_port, program
+from tests.programs import bufferscope, free_port, program
+
+
+def replayed(*arguments, **options):
+    """The queues that `replay` reports, by name."""
+    done = bufferscope("replay", *arguments, "--output", "json", **options)
+    return {queue["queue"]: queue for queue in json.loads(done.stdout)["queues"]}
 
 
 def fetched(url, **parameters):
@@ -17,13 +24,16 @@ def fetched(url, **parameters):
 
 
 @contextlib.contextmanager
-def serving(command, ready_url):
-    with subprocess.Popen(command, stdin=subprocess.DEVNULL) as process:
+def serving(command, ready_url, **options):
+    with subprocess.Popen(command, stdin=subprocess.DEVNULL, **options) as process:
         try:
             eventually(lambda: process.poll() is not None or fetched(ready_url))
             assert process.poll() is None, f"{command[0]} refused to start"
             yield
         finally:
+            process.terminate()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.wait(30)
             process.kill()
 
 

@@ -8,11 +8,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from bufferscope.core.policy import COUNT, FIT, OVERFLOW, POLICIES, WAIT
 from bufferscope.numerics.arrays import Bools, Floats, Ints, no_floats
+from bufferscope.path.inference.settled_limit import VOTING, SettledLimit, likeliest
 from bufferscope.path.queue import Walk, needs
 
 #: The limit in force is the middle one of what this many losses in a row met.
 _SMOOTHING = 9
-_VOTING = 31
 #: The rules are told apart on this many jobs of a chunk, around its last loss.
 _JUDGED = 16384
 _REMEMBERED = 63
@@ -29,6 +29,9 @@ class Limit:
     recent: Floats = field(default_factory=no_floats)
     #: For each of those, the jobs that left in the same tick, and so may have been present too.
     doubtful: Floats = field(default_factory=no_floats)
+    #: The count that they say if taken at their word, and that which is believed.
+    latest: float | None = None
+    settled: SettledLimit = field(default_factory=SettledLimit)
 
     def learn(
         self,
@@ -40,15 +43,13 @@ class Limit:
         tick: float,
     ) -> Floats | float:
         """The limit that each job met. `timeouts` is NaN except for how long such jobs waited."""
+        self._note_admitted(walk, arrival)
         if walk.lost.any():
             self._choose(walk, arrival, demand, timeouts, policies)
         if self.policy is None:
             return math.inf
         if self.policy == COUNT.name:
-            dropped = walk.lost & np.isnan(timeouts)
-            tied = _tied_departures(walk, arrival, np.flatnonzero(dropped)[-_REMEMBERED:], tick)
-            self.doubtful = np.append(self.doubtful, tied)[-_REMEMBERED:]
-            return self._count_limits(walk.found, dropped, tick)
+            return self._count(walk, arrival, walk.lost & np.isnan(timeouts), tick)
         if self.policy == WAIT.name and (timeouts > 0).any():
             self.recent = np.append(self.recent, timeouts[timeouts > 0])[-_REMEMBERED:]
             middle = float(np.median(self.recent))
@@ -95,6 +96,28 @@ class Limit:
         if best != self.policy:
             self.policy, self.value = best, math.inf
             self.recent = self.doubtful = no_floats()
+            self.latest = None
+
+    def _note_admitted(self, walk: Walk, arrival: Floats) -> None:
+        if walk.admitted.any():
+            stays = np.where(walk.admitted, walk.wait + walk.service, 0)
+            last = len(arrival) - 1 - int(walk.admitted[::-1].argmax())
+            peak = walk.found.max(initial=0, where=walk.admitted) + 1.0
+            end = float((arrival + stays).max())
+            self.settled.learn_admitted(float(arrival[last]), end, float(stays.max()), float(peak))
+
+    def _count(self, walk: Walk, arrival: Floats, dropped: Bools, tick: float) -> Floats:
+        rows = np.flatnonzero(dropped)
+        held = rows[self.settled.kept(arrival[rows])]
+        rows = np.union1d(held, rows[-_REMEMBERED:])
+        tied, found = _tied_departures(walk, arrival, rows, tick), walk.found[rows].astype(float)
+        self.doubtful = np.append(self.doubtful, tied)[-_REMEMBERED:]
+        self.settled.learn_losses(arrival[rows], found, found + tied)
+        self.value = self.value if self.latest is None else self.latest
+        limits = self._count_limits(walk.found, dropped, tick)
+        self.latest = self.value
+        self.value = max(self.settled.value(self.latest, self._blur() if tick else 0), 1.0)
+        return limits
 
     def _count_limits(self, found: Ints, lost: Bools, tick: float) -> Floats:
         at_loss = no_floats()
@@ -113,7 +136,8 @@ class Limit:
         limits = np.where(highest <= before + blur, before, limits)
         self.value = float(limits[-1])
         if blur and math.isfinite(self.value):
-            self.value = self._likeliest()
+            least = self.recent[-VOTING:]
+            self.value = likeliest(least, least + self.doubtful[-VOTING:])
         result = limits[stretch]
         result[lost] = at_loss
         self.value = max(self.value, 1.0)
@@ -125,14 +149,6 @@ class Limit:
             return 1
         steps = np.abs(np.diff(self.recent, prepend=self.recent[:1]))
         return 1 + 2 * math.ceil(max(np.median(steps), np.median(self.doubtful)))
-
-    def _likeliest(self) -> float:
-        """The limit that the most of the latest losses are consistent with."""
-        least = self.recent[-_VOTING:]
-        most = least + self.doubtful[-_VOTING:]
-        limits = np.unique(np.append(least, most))
-        votes = ((least <= limits[:, None]) & (limits[:, None] <= most)).sum(axis=1)
-        return float(limits[votes.argmax()])
 
 
 def _tied_departures(walk: Walk, arrival: Floats, jobs: Ints, tick: float) -> Floats:

@@ -1,0 +1,92 @@
+"""The limit on the count, from those losses that the end of the log cannot have falsified.
+
+A server logs a refusal at once, and the jobs that caused it only as they end. So the last
+refusals of a log seem to have met a shorter queue than they did, down to an empty one.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bufferscope.numerics.arrays import Floats, no_floats
+
+#: So many losses vote on the limit.
+VOTING = 31
+#: A loss is believed once the log has gone on for this many of its longest stays. A slightly lower
+#: limit takes the second, since a few jobs that outlast all others would look just like one.
+_SETTLES, _SETTLES_LOWER, _SLIGHTLY = 2, 10, 0.75
+_MOST_HELD = 512
+
+
+@dataclass
+class SettledLimit:
+    #: Of the latest losses: when each came, and the fewest and the most jobs that it can have met.
+    times: Floats = field(default_factory=no_floats)
+    least: Floats = field(default_factory=no_floats)
+    most: Floats = field(default_factory=no_floats)
+    #: The latest end, and the latest arrival of a job that was let in.
+    reached: float = -math.inf
+    admitted: float = -math.inf
+    #: The longest stay and the most jobs present, and the time by which each is forgotten.
+    stay: float = 0.0
+    peak: float = 0.0
+    remembered: float = -math.inf
+
+    def learn_admitted(self, arrival: float, end: float, stay: float, peak: float) -> None:
+        """Take a chunk's latest arrival and end, longest stay and most jobs present."""
+        if arrival > self.remembered:
+            self.stay = self.peak = 0.0
+        if stay >= self.stay / 2:
+            self.remembered = arrival + 2 * _SETTLES_LOWER * max(stay, self.stay)
+        self.admitted, self.reached = arrival, max(self.reached, end)
+        self.stay, self.peak = max(self.stay, stay), max(self.peak, peak)
+
+    def kept(self, times: Floats) -> slice | np.ndarray:
+        """Which of some losses, in order, are worth holding."""
+        first = max(int(np.searchsorted(times, self._until(_SETTLES_LOWER), "right")) - VOTING, 0)
+        if len(times) - first <= _MOST_HELD:
+            return slice(first, None)
+        ends = np.searchsorted(times, [self._until(_SETTLES_LOWER), self._until(_SETTLES), np.inf])
+        voters = (ends[:, None] - np.arange(1, VOTING + 1)).clip(first)
+        return np.union1d(voters, np.linspace(first, len(times) - 1, _MOST_HELD // 2).astype(int))
+
+    def learn_losses(self, times: Floats, least: Floats, most: Floats) -> None:
+        times = np.append(self.times, times)
+        rows = self.kept(times)
+        self.times = times[rows].copy()
+        self.least = np.append(self.least, least)[rows].copy()
+        self.most = np.append(self.most, most)[rows].copy()
+
+    def value(self, latest: float, blur: float) -> float:
+        """Infinite if no limit is known. `latest` is what the losses say if taken at their word."""
+        count = self._count(_SETTLES)
+        if count == len(self.times) or math.isinf(latest):
+            return latest
+        settled, older = (self._vote(each, blur) for each in (count, self._count(_SETTLES_LOWER)))
+        settled = older if _SLIGHTLY * older <= settled < older else settled
+        unsettled = self.least[count:]
+        if count and np.count_nonzero(unsettled > settled + blur) <= 2 * bool(blur):
+            return settled
+        # A new limit shows only here. Had jobs been missing, these losses would hardly agree.
+        latest = likeliest(unsettled[-VOTING:], self.most[count:][-VOTING:])
+        agree = (np.abs(unsettled[-VOTING:] - latest) <= blur).all()
+        return latest if agree and self.peak <= latest + blur else math.inf
+
+    def _until(self, stays: float) -> float:
+        # While every server hangs, nothing but refusals is logged, for however long.
+        return min(self.reached - stays * self.stay, self.admitted)
+
+    def _count(self, stays: float) -> int:
+        return int(np.searchsorted(self.times, self._until(stays), "right"))
+
+    def _vote(self, count: int, blur: float) -> float:
+        voters = slice(max(count - (VOTING if blur else 1), 0), count)
+        return likeliest(self.least[voters], self.most[voters]) if count else math.inf
+
+
+def likeliest(least: Floats, most: Floats) -> float:
+    """The limit that the most of some losses are consistent with."""
+    limits = np.unique(np.append(least, most))
+    votes = ((least <= limits[:, None]) & (limits[:, None] <= most)).sum(axis=1)
+    return float(limits[votes.argmax()])

@@ -126,7 +126,9 @@ def notes(estimate: Estimate) -> list[Finding]:
 def trust(estimate: Estimate) -> str:
     """Whether the method that gave the answer is `checked`, `unchecked` or has `failed`."""
     checks = estimate.audit
-    passed = checks.replay_fits if estimate.method == "replay" else checks.relation_holds
+    passed = (
+        checks.relation_holds if estimate.method in ("relation", "solver") else checks.replay_fits
+    )
     return "unchecked" if passed is None else "checked" if passed else "failed"
 
 

@@ -37,7 +37,10 @@ def advise(estimate: Estimate, settings: Settings) -> Advice:
         if target is not None and not np.isfinite(chooser.column(column)).any():
             return chooser.withheld(WAITS, "this trace and method cannot tell how long jobs wait")
     advice = chooser.choose()
-    doubted = estimate.audit.relation_holds is not True and estimate.curve["method"][0] != "replay"
+    doubted = estimate.audit.relation_holds is not True and estimate.curve["method"][0] not in (
+        "replay",
+        "reconstruction",
+    )
     if advice.verdict == "ok" and doubted and estimate.kind != "model":
         premise = _PREMISES.get(estimate.kind, "arrivals are Poisson")
         return replace(advice, reason=f"{advice.reason[:-1]}, provided that {premise}.")

@@ -12,13 +12,15 @@ from bufferscope.numerics.tally import Tally, block_shift
 from bufferscope.path.sums import by_block
 
 
-def check_settings(settings: Settings, trace: str, methods: tuple[str, ...]) -> None:
+def check_settings(
+    settings: Settings, trace: str, methods: tuple[str, ...], what_if: bool = False
+) -> None:
     """Refuse the questions that need each job's own arrival and service."""
     cure = "that takes a trace of jobs, with arrival and service"
     for policy in (settings.rule, settings.observed_rule):
         if not policy.counts_jobs:
             raise InputError(f"{trace} can answer for policy count, but not {policy.name}: {cure}")
-    if settings.what_if:
+    if settings.what_if and not what_if:
         raise InputError(f"{trace} cannot answer for other traffic or other servers: {cure}")
     if settings.method not in methods:
         raise InputError(

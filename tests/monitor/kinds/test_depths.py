@@ -9,7 +9,10 @@ from hypothesis import strategies as st
 from bufferscope import InputError, Observer
 from bufferscope.core.settings import Settings
 from bufferscope.observer import restore_observer, save_observer
-from tests.monitor.plain import at, estimate, mm1k_loss, modulated, plain_queue, poisson
+from tests.monitor import plain
+from tests.monitor.plain import at, mm1k_loss, modulated, plain_queue, poisson
+
+estimate = functools.partial(plain.estimate, method="relation")
 
 
 def sampler(jobs, servers=1, capacity=math.inf):
@@ -193,15 +196,15 @@ def test_any_samples_give_shares_within_their_bounds(rows, capacity, servers):
 
 @pytest.mark.parametrize("window", [None, 20_000])
 def test_batches_and_a_save_change_nothing(window):
-    samples = mm1(0.9, 10)[0](5.0, "offered", "dropped")
+    samples = mm1(0.9, 10)[0](12.0, "offered", "dropped")
     observer = Observer(window=window)
     for rows in np.array_split(np.arange(len(samples["time"])), 7):
         observer.learn_many({name: values[rows] for name, values in samples.items()})
         observer = restore_observer(save_observer(observer), Settings(window=window))
-    assert observer.estimate().to_dict() == estimate(samples, window=window).to_dict()
+    assert observer.estimate().to_dict() == plain.estimate(samples, window=window).to_dict()
 
 
-@pytest.mark.parametrize("settings", [{"policy": "fit"}, {"method": "replay"}, {"with_servers": 2}])
+@pytest.mark.parametrize("settings", [{"policy": "fit"}, {"method": "replay"}])
 def test_questions_that_samples_cannot_answer_are_refused(settings):
     with pytest.raises(InputError, match="depth samples"):
-        estimate({"time": [0], "depth": [1]}, **settings)
+        plain.estimate({"time": [0], "depth": [1]}, **settings)

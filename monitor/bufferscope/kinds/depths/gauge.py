@@ -4,13 +4,23 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bufferscope.numerics.arrays import Bools, Floats, no_floats
+from bufferscope.numerics.arrays import Bools, Columns, Floats, no_floats
 
 COUNTERS = ("offered", "dropped")
 #: An interval this many times as long as both the usual and the nearby ones is a gap.
 _GAP = 5
 _REMEMBERED = 64
 _NEARBY = np.arange(-3, 4)
+
+
+def jobs_present(chunk: Columns, servers: int) -> Floats:
+    """The depth, or as near to it as a gauge of the waiting jobs comes."""
+    if "waiting" not in chunk:
+        return chunk["depth"]
+    waiting, missing = chunk["waiting"], np.full(len(chunk["time"]), np.nan)
+    busy, depth = chunk.get("busy", missing), chunk.get("depth", missing)
+    summed = waiting + np.where(np.isnan(busy), servers * (waiting > 0), busy)
+    return np.where(np.isnan(depth), summed, depth)
 
 
 @dataclass

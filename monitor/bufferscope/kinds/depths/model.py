@@ -1,21 +1,31 @@
 """Estimates from samples of a queue-length gauge, with or without counters of jobs."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from bufferscope.audit.gate import gated
 from bufferscope.core.behaviour import ASSUMED, GIVEN, Behaviour
 from bufferscope.core.estimate import Estimate
-from bufferscope.core.finding import Check
+from bufferscope.core.finding import FIGURES, Check, Finding
 from bufferscope.core.grid import Grid, count_grid
 from bufferscope.core.settings import Settings
+from bufferscope.kinds.depths.by_reconstruction import Reconstruction
 from bufferscope.kinds.depths.by_relation import Samples
-from bufferscope.kinds.depths.gauge import COUNTERS, Counter, Gauge
+from bufferscope.kinds.depths.gauge import COUNTERS, Counter, Gauge, jobs_present
+from bufferscope.kinds.depths.kept import MOST_SAMPLES, KeptSamples
 from bufferscope.numerics.arrays import Columns, Floats
 from bufferscope.numerics.intervals import BLOCKS
 from bufferscope.numerics.tally import Tally
 from bufferscope.path.occupancy import Cells, check_settings, deepest, levels
 from bufferscope.path.sums import by_block
+from bufferscope.reconstruction.limit import servers_of
+from bufferscope.reconstruction.queue import scraped_queue
+from bufferscope.reconstruction.scrapes import Scrapes
+
+#: The columns of which the tally alone gives the relation.
+_TALLIED = {"time", "depth", *COUNTERS}
+_ALL_COUNTERS = (*COUNTERS, "started", "completed", "timed_out")
 
 
 @dataclass
@@ -26,13 +36,17 @@ class DepthModel:
     counters: dict[str, Counter] = field(default_factory=dict)
     #: The highest depth so far.
     highest: float = 0.0
+    kept: KeptSamples = field(default_factory=KeptSamples)
 
     def __post_init__(self) -> None:
-        check_settings(self.settings, "depth samples", ("auto", "relation"))
+        methods = ("auto", "relation", "reconstruction")
+        check_settings(self.settings, "depth samples", methods, what_if=True)
 
     def tally(self, chunk: Columns) -> Tally:
         settings, time = self.settings, chunk["time"]
-        depth, length, held = self.gauge.read(time, chunk["depth"])
+        self.kept.add(chunk, settings.window)
+        present = jobs_present(chunk, settings.servers or 1)
+        depth, length, held = self.gauge.read(time, present)
         cells, level = Cells.of(depth, self._grid_for(depth).capacities), levels(depth, settings)
         gaps, restarts = held < length, np.zeros(len(time), dtype=bool)
         tally = cells.tally(depth, level, held) | Tally(
@@ -43,27 +57,81 @@ class DepthModel:
             },
             sums={
                 "samples_by_cell": np.bincount(cells.cell).astype(np.float64),
-                "visits": np.bincount(level[depth != chunk["depth"]]).astype(np.float64),
+                "visits": np.bincount(level[depth != present]).astype(np.float64),
                 "gaps": np.array(float(gaps.sum())),
             },
         )
-        for name in COUNTERS:
+        for name in _ALL_COUNTERS:
             values = chunk.get(name, np.full(len(time), np.nan))
             rises, spans = self.counters.setdefault(name, Counter()).read(time, values, restarts)
-            # What the gauge did in a gap is unknown, so the relation leaves out those jobs too.
-            tally |= Tally(
-                blocks={name: by_block(rises * ~gaps), f"{name}_time": by_block(spans * ~gaps)},
-                sums={f"all_{name}": np.array(rises.sum())},
-                counters={name: np.array(rises.sum())},
-            )
+            tally |= Tally(counters={name: np.array(rises.sum())})
+            if name in COUNTERS:
+                # What the gauge did in a gap is unknown, so the relation leaves out those jobs too.
+                tally |= Tally(
+                    blocks={name: by_block(rises * ~gaps), f"{name}_time": by_block(spans * ~gaps)},
+                    sums={f"all_{name}": np.array(rises.sum())},
+                )
         return tally | Tally(sums={"restarts": np.array(float(restarts.sum()))})
 
     def estimate(self, tally: Tally) -> Estimate:
+        samples = self.kept.last(tally.records + 1)
+        if not samples:
+            return self._by_relation(tally)
+        scrapes = Scrapes.of(samples)
+        beside = self._relation_beside(tally, samples, scrapes)
+        if not self._rebuilds(tally, samples, scrapes, beside):
+            return self._with_totals(beside, tally, scrapes)
+        window = Reconstruction.of(scraped_queue(scrapes, self.settings), self.settings, tally)
+        if (left_out := tally.records - len(samples["time"])) > 0:
+            reason = (
+                f"the oldest {left_out:,} samples are left out: at most {MOST_SAMPLES:,} are kept"
+            )
+            window.note("samples_left_out", reason)
+        return self._with_totals(window.beside(gated(beside)), tally, scrapes)
+
+    def _rebuilds(self, tally: Tally, samples: Columns, scrapes: Scrapes, beside: Estimate) -> bool:
+        settings = self.settings
+        faulty = any(each.code == "counters_left_out" for each in beside.audit.findings)
+        if settings.method == "relation" or faulty or not scrapes.counts_jobs:
+            return False
+        if not self._is_plain() or not samples.keys() <= _TALLIED:
+            return True
+        # A checkpoint from before samples were kept has only their tally.
+        enough = len(samples["time"]) >= max(min(tally.records / 2, MOST_SAMPLES), 30)
+        # A log of every change is timed by the queue, as scrapes are not.
+        each_change = scrapes.rises["offered"].max() <= 1
+        return enough and not each_change
+
+    def _is_plain(self) -> bool:
+        """Whether the relation could answer. Evicting the oldest loses as many as refusing."""
+        other = set(self.settings.not_plain) - {"--order", "--when-full"}
+        asked = self.settings.method == "reconstruction" or self.settings.what_if
+        return not (other or asked or self.settings.when_full == "block")
+
+    def _relation_beside(self, tally: Tally, samples: Columns, scrapes: Scrapes) -> Estimate:
+        if samples.keys() <= _TALLIED or not len(scrapes.time):
+            return self._by_relation(tally)
+        # The servers, and so the depths, are known only now.
+        servers = servers_of(scrapes, self.settings)
+        count = None if servers.source == ASSUMED else servers.count
+        model = DepthModel(replace(self.settings, servers=count))
+        result = model._by_relation(model.tally(scrapes.as_depths(servers.count)))
+        return replace(
+            result, behaviour=result.behaviour.having(servers.source, servers=servers.count)
+        )
+
+    def _by_relation(self, tally: Tally) -> Estimate:
         assert self.grid is not None
         source = GIVEN if self.settings.servers else ASSUMED
         behaviour = Behaviour(self.settings.servers or 1, sources={"servers": source})
         window = Samples(self.settings, behaviour, self.grid, tally.regrouped(BLOCKS))
         curve = window.curve("relation", window.figures())
+        if not self._is_plain():
+            reason = (
+                "this takes rebuilt traffic, and that needs a running count of the jobs offered, "
+                "started or completed beside the gauge"
+            )
+            window.findings.append(Finding("no_job_counter", reason, FIGURES))
         outcomes = {}
         if window.counted("dropped"):
             outcomes["dropped"] = int(tally.counters["dropped"])
@@ -79,6 +147,24 @@ class DepthModel:
             outcomes,
             timeline,
         )
+
+    def _with_totals(self, estimate: Estimate, tally: Tally, scrapes: Scrapes) -> Estimate:
+        """With the counts of the whole trace, from the counters themselves, so that none falls."""
+        if any(each.code == "counters_left_out" for each in estimate.audit.findings):
+            return estimate
+        counts = {
+            name: int(tally.counters.get(name, 0))
+            for name in _ALL_COUNTERS
+            if name in scrapes.rises or tally.counters.get(name, 0) > 0
+        }
+        outcomes: dict[str, int] = {
+            name: counts[name] for name in ("dropped", "timed_out") if name in counts
+        }
+        if passed := [counts[name] for name in ("completed", "started") if name in counts]:
+            outcomes["served"] = passed[0]
+        elif "offered" in counts:
+            outcomes["served"] = max(counts["offered"] - sum(outcomes.values()), 0)
+        return replace(estimate, totals=replace(estimate.totals, jobs=outcomes))
 
     def _grid_for(self, depth: Floats) -> Grid:
         """Any new highest depth may prove to be the limit, which must be among the capacities."""

@@ -1,0 +1,238 @@
+"""What a window of samples tells once its traffic is rebuilt, and how far to believe it."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bufferscope.core import wording
+from bufferscope.core.behaviour import ASSUMED, GIVEN, INFERRED, Behaviour
+from bufferscope.core.estimate import Estimate, Observed, known
+from bufferscope.core.finding import Check
+from bufferscope.core.grid import MAX_LEVELS, count_grid
+from bufferscope.core.policy import COUNT
+from bufferscope.core.settings import Settings
+from bufferscope.kinds.depths.doubts import doubts, held_back, obstacle, too_coarse
+from bufferscope.kinds.window import TalliedWindow
+from bufferscope.numerics.arrays import Columns, Floats, blanked, ratio
+from bufferscope.numerics.intervals import BLOCKS
+from bufferscope.numerics.tally import Tally
+from bufferscope.reconstruction.curve import Rebuilt, rebuilt
+from bufferscope.reconstruction.fit import Fitter
+from bufferscope.reconstruction.queue import ScrapedQueue
+
+#: No pattern is the real traffic. The interval allows for this share more or less, and for the
+#: loss of a capacity that is this share further from the observed limit, or nearer to it.
+_LOSS_SLACK, _PLACES_SLACK = 0.05, 0.1
+
+
+def behaviour_of(queue: ScrapedQueue, settings: Settings) -> Behaviour:
+    servers, limit = queue.servers, queue.limit
+    behaviour = Behaviour(servers.count, sources={"servers": servers.source})
+    if limit.latest < math.inf:
+        behaviour = behaviour.limited(
+            COUNT.name, int(limit.latest) + queue.in_service, limit.source
+        )
+    if settings.patience and not settings.timeout:
+        behaviour = behaviour.having(GIVEN, patience=queue.timeout)
+    elif queue.timeout < math.inf:
+        behaviour = behaviour.having(GIVEN if settings.timeout else INFERRED, timeout=queue.timeout)
+    if queue.batch:
+        size, interval = queue.batch
+        behaviour = behaviour.having(GIVEN, batch_size=int(size), batch_interval=interval)
+    for name in ("order", "when_full", "retries", "clients"):
+        if getattr(settings, name) is not None:
+            behaviour = behaviour.having(GIVEN, **{name: getattr(settings, name)})
+    if np.ptp(servers.each):
+        span = (int(servers.each.min()), int(servers.each.max()))
+        behaviour = behaviour.having(INFERRED, server_range=span)
+    return behaviour.having(INFERRED, pauses=True) if queue.speed.stalled.any() else behaviour
+
+
+@dataclass
+class Reconstruction(TalliedWindow):
+    queue: ScrapedQueue
+    check: Check = field(default_factory=Check)
+    #: Jobs a second with all servers busy; NaN until it is known.
+    speed: float = math.nan
+    #: The mean and the p99 wait at the observed limit.
+    waits: tuple[float, float] = (math.nan, math.nan)
+
+    @staticmethod
+    def of(queue: ScrapedQueue, settings: Settings, tally: Tally) -> "Reconstruction":
+        behaviour = behaviour_of(queue, settings)
+        in_service = (settings.with_servers or behaviour.servers) * (behaviour.batch_size or 1)
+        grid = count_grid(in_service, settings.capacities)
+        if queue.limit.latest < math.inf:
+            grid = grid.including(in_service + queue.limit.latest)
+        return Reconstruction(settings, behaviour, grid, tally, queue)
+
+    def beside(self, relation: Estimate) -> Estimate:
+        """The estimate, with the loss that the relation gives in a column of its own."""
+        curve = self.curve("reconstruction", self.figures())
+        _, ours, theirs = np.intersect1d(
+            curve["capacity"], relation.curve["capacity"], return_indices=True
+        )
+        curve["relation_loss"][ours] = relation.curve["loss"][theirs]
+        observed = self.summary()
+        result = self.estimate(
+            "depths", curve, observed, (self.check, Check()), self.inferred(), {}, self.timeline()
+        )
+        return replace(result, occupancy=relation.occupancy)
+
+    @property
+    def places(self) -> Floats:
+        return self.grid.capacities - self.servers * (self.behaviour.batch_size or 1)
+
+    def figures(self) -> Columns:
+        queue, settings = self.queue, self.settings
+        self.speed = queue.speed.rate if queue.speed.error < math.inf else math.nan
+        if stop := obstacle(queue, settings):
+            self.findings.append(stop)
+            return {}
+        fitter = Fitter(queue, settings.seed)
+        fits, self.check = held_back(fitter)
+        result = rebuilt(fitter, fits, settings, max(self.places[-1], 1.0))
+        figures = self._losses(result)
+        figures |= self._delays(result, figures["loss"])
+        self.findings += doubts(queue, settings)
+        self.findings += too_coarse(fitter, fits, result)
+        # With fewer places than none, servers stand idle, and that is not what was rebuilt.
+        return {name: blanked(values, self.places < 0) for name, values in figures.items()}
+
+    def _losses(self, result: Rebuilt) -> Columns:
+        queue, jobs, rungs = self.queue, result.jobs.sum(), result.places
+        each = np.minimum.accumulate(result.lost.sum(axis=1) / jobs, axis=1).clip(0, 1)
+        loss = result.weights @ each
+        own = min(queue.limit.latest, queue.waiting.max())
+        exact = not (self.settings.what_if or queue.limit.changed)
+        exact = exact and queue.lost is not None and queue.limit.latest < math.inf
+        if exact and not queue.intervals.lost.any():
+            # What lost nothing would have lost nothing with more places.
+            each = each * (rungs < queue.limit.latest)
+            loss = result.weights @ each
+        slack = _PLACES_SLACK * np.abs(self.places - own) + queue.limit.doubt
+        if not (exact and queue.intervals.lost.any()):
+            slack += _PLACES_SLACK * self.places
+        least = _between(rungs, each.min(axis=0), self.places + slack) / (1 + _LOSS_SLACK)
+        most = _between(rungs, each.max(axis=0), self.places - slack) * (1 + _LOSS_SLACK)
+        by_block = np.tensordot(result.weights, result.lost, 1)
+        without = ratio(by_block.sum(axis=0) - by_block, (jobs - result.jobs)[:, None])
+        loss = _between(rungs, loss, self.places)
+        without = np.array([_between(rungs, np.nan_to_num(row), self.places) for row in without])
+        chance = self.interval(loss, without, jobs)
+        # Chance and the doubt about the pattern are independent.
+        falls = (np.log(ratio(each, loss).clip(1e-30, 1)) for each in (least, chance["loss_low"]))
+        low = loss * np.exp(-np.hypot(*falls))
+        high = loss + np.hypot((most - loss).clip(0), chance["loss_high"] - loss)
+        figures = {"loss": loss, "loss_low": np.nan_to_num(low), "loss_high": high.clip(max=1)}
+        return {name: queue.abandoned + v * (1 - queue.abandoned) for name, v in figures.items()}
+
+    def _delays(self, result: Rebuilt, loss: Floats) -> Columns:
+        queue, settings, rungs = self.queue, self.settings, result.places
+        rate = result.jobs.sum() / queue.intervals.length.sum()
+        delays = {
+            name: np.interp(self.places, rungs, values) for name, values in result.delays.items()
+        }
+        if queue.batch:
+            gathering = np.minimum(queue.sawtooth, self.places.clip(0))
+            delays["mean_wait"] += gathering / rate / 2
+            delays["p99_wait"] = np.maximum(delays["p99_wait"], gathering / rate)
+            delays["mean_jobs"] = delays["on_time"] = np.full(len(loss), np.nan)
+        if not settings.what_if:
+            own = min(queue.limit.latest, rungs[-1])
+            mean, p99 = (np.interp(own, self.places, delays[n]) for n in ("mean_wait", "p99_wait"))
+            self.waits = float(mean), float(p99)
+        delays["on_time"] *= 1 - loss
+        if (settings.with_order or settings.order or "fifo") != "fifo":
+            delays["p99_wait"] = delays["on_time"] = np.full(len(loss), np.nan)
+        if settings.distributions and not queue.batch:
+            delays["distribution"] = self._distributions(result)
+        return delays | {"throughput": rate * settings.traffic_factor * (1 - loss)}
+
+    def _distributions(self, result: Rebuilt) -> Floats:
+        shares = np.empty(len(self.places), dtype=object)
+        for row in np.flatnonzero((self.grid.capacities <= MAX_LEVELS) & (self.places >= 0)):
+            rung = min(result.places.searchsorted(self.places[row]), len(result.places) - 1)
+            capacity = int(self.grid.capacities[row])
+            depth = result.looks.depth[:, rung].round().clip(0, capacity).astype(np.int64)
+            time = np.bincount(depth, result.looks.time, capacity + 1)
+            shares[row] = (time / time.sum()).tolist()
+        return shares
+
+    def summary(self) -> Observed:
+        queue, intervals = self.queue, self.queue.intervals
+        rate = intervals.arrivals.sum() / intervals.length.sum()
+        # Unlike the speed, this is slowed by stalls.
+        offered = np.where(intervals.stalled, intervals.served, self.speed * intervals.manned)
+        wait = queue.scrapes.mean_of("wait")
+        measured = {"busy", "depth"} & queue.scrapes.gauges.keys() and not queue.batch
+        return Observed(
+            jobs=round(queue.arrivals.sum()),
+            lost=None if queue.lost is None else round(queue.lost.sum()),
+            capacity=self.behaviour.capacity,
+            policy=self.behaviour.policy,
+            servers=self.behaviour.servers,
+            load=known(ratio(intervals.arrivals.sum(), offered.sum())),
+            mean_wait=known(self.waits[0] if math.isnan(wait) else wait),
+            p99_wait=known(self.waits[1]),
+            mean_jobs=known(np.average(intervals.after, weights=intervals.length))
+            if measured
+            else None,
+            arrival_rate=known(rate),
+            mean_service=None
+            if queue.servers.source == ASSUMED
+            else known(queue.in_service / self.speed),
+            duration=float(np.ptp(queue.scrapes.time)),
+            idle=known(np.average(intervals.after == 0, weights=intervals.length))
+            if measured
+            else None,
+        )
+
+    def timeline(self) -> Columns:
+        queue = self.queue
+        firsts = np.unique(np.arange(2 * BLOCKS) * len(queue.arrivals) // (2 * BLOCKS))
+        lost = queue.arrivals * np.nan if queue.lost is None else queue.lost
+        jobs, lost, time = (
+            np.add.reduceat(each, firsts) for each in (queue.arrivals, lost, queue.scrapes.length)
+        )
+        return {
+            "time": queue.scrapes.time[0] + np.cumsum(time),
+            "load": ratio(jobs, time * self.speed),
+            "loss": ratio(lost, jobs),
+        }
+
+    def inferred(self) -> list[str]:
+        queue, said = self.queue, []
+        servers, limit = queue.servers, queue.limit
+        if servers.source == INFERRED:
+            gauge = "servers" in queue.scrapes.gauges
+            why = "from their gauge" if gauge else "as many as were busy while jobs waited"
+            why = "the most that were seen busy" if servers.at_least else why
+            said.append(f"{wording.counted(servers.count, 'server')}, {why}")
+        elif servers.source == ASSUMED:
+            said.append("1 server is assumed, since the samples do not show them: give --servers")
+        if limit.source == INFERRED and limit.latest < math.inf:
+            why = "the highest depth, as jobs were dropped"
+            why = "which the depth keeps reaching and never passes" if queue.lost is None else why
+            why = "from its gauge" if "limit" in queue.scrapes.gauges else why
+            named = COUNT.named(limit.latest + queue.in_service, servers=queue.in_service)
+            said.append(f"{named}, {why}")
+        if limit.changed:
+            earlier = limit.places[limit.places != limit.latest][-1]
+            said.append(f"a limit that was changed from {earlier:,.0f} waiting places")
+        if self.behaviour.sources.get("timeout") == INFERRED:
+            said.append(f"a timeout of about {wording.seconds(queue.timeout)}, as jobs timed out")
+        if stalled := queue.scrapes.length[queue.speed.stalled].sum():
+            said.append(f"servers that stalled or slowed for {wording.seconds(stalled)} in all")
+        if queue.scrapes.restarts:
+            said.append(f"{wording.counted(queue.scrapes.restarts, 'restart')} of the counters")
+        return said
+
+
+def _between(rungs: Floats, loss: Floats, places: Floats) -> Floats:
+    """A loss falls between a straight line and an exponential one; at its end it is straight."""
+    straight = np.interp(places, rungs, loss)
+    curved = np.interp(places, rungs, np.cbrt(loss)) ** 3
+    ending = np.interp(places, rungs, loss == 0) > 0
+    return np.where(ending, straight, curved)

@@ -1,0 +1,162 @@
+"""The audit of a reconstruction."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from bufferscope.core import wording
+from bufferscope.core.finding import (
+    ELSEWHERE,
+    FIGURES,
+    LOSS,
+    WHAT_IF,
+    Check,
+    Finding,
+)
+from bufferscope.core.settings import Settings
+from bufferscope.numerics.arrays import ratio
+from bufferscope.reconstruction.curve import Rebuilt
+from bufferscope.reconstruction.fit import LOST, WAITING, Fit, Fitter
+from bufferscope.reconstruction.queue import ScrapedQueue
+
+FEWEST_INTERVALS = 10
+#: Of each three runs of this many intervals, the last is held back from the fit.
+_RUN = 4
+#: A prediction fails if it is this many standard errors out, and also by this factor.
+_SCORE, _FACTOR = 4.0, 1.3
+#: Rebuildings that differ by this factor call for faster scrapes.
+_WIDE = 1.5
+
+
+def obstacle(queue: ScrapedQueue, settings: Settings) -> Finding | None:
+    """Why no traffic can be rebuilt, if none can."""
+    limit, gauges = queue.limit, queue.scrapes.gauges
+    if len(queue.intervals.length) < FEWEST_INTERVALS:
+        reason = f"it takes at least {FEWEST_INTERVALS + 1} samples in a row to rebuild the traffic"
+        return Finding("too_few_samples", reason, FIGURES)
+    if (
+        settings.capacity
+        and queue.waiting[-len(queue.waiting) // 4 :].max() > 1.05 * limit.latest + 1
+    ):
+        top = queue.waiting.max() + queue.in_service
+        reason = f"the depth reaches {top:,.0f}, above the stated limit: check --capacity"
+        return Finding("limit_unseen", reason, FIGURES)
+    hidden = not settings.capacity and "limit" not in gauges and limit.latest < math.inf
+    if hidden and (queue.waiting > 0).sum() < 3 and not _fills_its_servers(queue):
+        reason = "jobs were dropped, but no sample shows the limit: give --capacity"
+        return Finding("limit_unseen", reason, FIGURES)
+    if np.isnan(queue.intervals.lost).any() and "offered" not in queue.scrapes.rises:
+        fate = "held up" if settings.when_full == "block" else "refused"
+        reason = (
+            f"the queue was full, and nothing counts the jobs that it {fate} then: that takes a "
+            "counter of the jobs offered or dropped, or a log"
+        )
+        return Finding("drops_uncounted", reason, FIGURES)
+    return None
+
+
+def _fills_its_servers(queue: ScrapedQueue) -> bool:
+    """Whether a queue with no waiting places was seen full."""
+    shown = queue.scrapes.gauge == "depth" and not queue.waiting.any()
+    return shown and (queue.depth >= queue.width).sum() >= 10
+
+
+def held_back(fitter: Fitter) -> tuple[list[Fit], Check]:
+    """The patterns that fit two thirds of the scrapes, and whether they predict the rest."""
+    rows = fitter.rows
+    held = np.arange(len(rows)) // _RUN % 3 == 2
+    eventful = fitter.observed[rows, fitter.target] > 0
+    if min(eventful[held].sum(), eventful[~held].sum()) < 5:
+        return fitter.fits(rows), Check()
+    fits = fitter.fits(rows[~held])
+    sample = fitter.sample(rows[held], 48_000)
+    scores = [fitter.scores(fitter.predicted(fit.pattern, sample.rows), sample) for fit in fits[:3]]
+    worst = []
+    for predicted, scraped, error in scores:
+        factor = np.maximum(predicted, scraped) / np.maximum(np.minimum(predicted, scraped), error)
+        out = np.where(np.abs(predicted - scraped) > _SCORE * error, factor, 1.0)
+        figure = max((LOST, WAITING), key=out.__getitem__)
+        worst.append((out[figure], figure, predicted[figure], scraped[figure]))
+    factor, figure, guess, truth = min(worst)
+    fits = fitter.judged_again(fits)
+    if factor < _FACTOR:
+        return fits, Check(True)
+    what = "losses" if figure == LOST else "depth"
+    reason = (
+        f"in the scrapes that were held back, the rebuilt traffic gives {ratio(guess, truth):.2g} "
+        f"times the real {what}: check --servers, --capacity and how the queue behaves"
+    )
+    return fits, Check(
+        False, (Finding("scrapes_mispredicted", reason, (LOSS,), ELSEWHERE, factor),)
+    )
+
+
+def doubts(queue: ScrapedQueue, settings: Settings) -> Iterator[Finding]:
+    scrapes, limit = queue.scrapes, queue.limit
+    if limit.doubt > 0.05 * limit.latest + 1:
+        yield Finding(
+            "limit_unseen",
+            f"few scrapes caught the queue full, so its limit may be up to {limit.doubt:,.0f} "
+            "higher, and the intervals allow for that: give --capacity",
+        )
+    if settings.retries or settings.clients or settings.with_retries:
+        yield Finding(
+            "clients_react",
+            "clients that retry or wait for their answers would send other traffic at another "
+            "capacity, and samples do not show how: that takes a log",
+            FIGURES,
+            ELSEWHERE,
+        )
+    if queue.timeout < math.inf and not settings.timeout:
+        yield Finding(
+            "timeout_guessed",
+            "samples show only roughly how long jobs wait before they leave: give --timeout",
+            (LOSS,),
+            ELSEWHERE,
+            1.5,
+        )
+    if queue.batch:
+        reason = "batches are rebuilt as an even flow, which is rough within a batch of the limit"
+        yield Finding("batches_as_flow", reason, (LOSS,), ELSEWHERE, 1.25)
+    if queue.servers.at_least and settings.what_if:
+        reason = (
+            "no job was seen to wait, so the samples do not show all the servers: give --servers"
+        )
+        yield Finding("servers_at_least", reason, FIGURES, (WHAT_IF,))
+    if queue.speed.error == math.inf:
+        yield Finding(
+            "speed_unknown",
+            "nothing shows how fast the servers can work, so the intervals span the speeds that "
+            "fit; a gauge of busy servers, or a histogram of service times, would narrow them",
+        )
+    if queue.lost is None and np.isnan(queue.intervals.lost).any():
+        reason = "the queue was full and nothing counts its losses, so they are only rebuilt"
+        yield Finding("drops_uncounted", reason, (LOSS,), factor=1.5)
+    if gaps := int((~scrapes.sound).sum() - scrapes.restarts):
+        missed = wording.seconds(float(scrapes.length[~scrapes.sound].sum()))
+        yield Finding(
+            "gaps_in_sampling", f"left out {missed} in {wording.counted(gaps, 'gap')} in sampling"
+        )
+
+
+def too_coarse(fitter: Fitter, fits: list[Fit], result: Rebuilt) -> Iterator[Finding]:
+    """Says which scrape would settle what the rebuildings disagree on."""
+    lost = result.lost.sum(axis=1)
+    near = (result.places >= fitter.scale / 4) & (result.places <= 4 * fitter.scale)
+    near &= lost.max(axis=0) > 1e-3 * result.jobs.sum()
+    if not (lost.max(axis=0) > _WIDE * lost.min(axis=0))[near].any():
+        return
+    # A scrape must see the queue at least twice while it drains.
+    draining = fitter.scale / fits[0].pattern.speed
+    if draining > 2 * fitter.scrape:
+        return
+    rounds = [
+        each for each in (1, 2, 5, 10, 15, 30, 60) if each <= min(draining, fitter.scrape) / 2
+    ]
+    cure = f"scraping every {rounds[-1]} s, or a log" if rounds else "only a log"
+    yield Finding(
+        "bursts_between_scrapes",
+        f"the queue can fill and drain between two scrapes {wording.seconds(fitter.scrape)} apart, "
+        f"so the intervals are wide; {cure} of each job's arrival and end would settle it",
+    )

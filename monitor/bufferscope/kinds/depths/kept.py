@@ -1,0 +1,36 @@
+"""The latest samples themselves, which a reconstruction needs and no tally holds."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bufferscope.core.trace import FIELDS, joined_columns
+from bufferscope.numerics.arrays import Columns
+
+#: Three weeks of scrapes that are 15 s apart.
+MOST_SAMPLES = 1 << 17
+
+
+@dataclass
+class KeptSamples:
+    columns: Columns = field(default_factory=dict)
+
+    def __deepcopy__(self, memo: object) -> "KeptSamples":
+        # The arrays are never changed in place.
+        return KeptSamples(self.columns)
+
+    def add(self, chunk: Columns, window: float | None) -> None:
+        new = {name: chunk[name] for name in FIELDS["depths"] if name in chunk}
+        columns = joined_columns([self.columns, new] if self.columns else [new])
+        time = columns["time"]
+        # A window holds a pane more than its length, and the sample before its first.
+        needed = time.searchsorted(time[-1] - 1.25 * window) - 1 if window else 0
+        first = max(int(needed), len(time) - MOST_SAMPLES, 0)
+        self.columns = {
+            name: values[first:].copy()
+            for name, values in columns.items()
+            if name == "time" or not np.isnan(values[first:]).all()
+        }
+
+    def last(self, count: int) -> Columns:
+        return {name: values[-count:] for name, values in self.columns.items()}

@@ -1,0 +1,1 @@
+"""Rebuilds traffic that agrees with scraped gauges and counters, and replays it."""

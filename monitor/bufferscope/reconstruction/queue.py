@@ -1,0 +1,148 @@
+"""A scraped queue as the rebuilding takes it: its intervals, and what is inferred from them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import percentile_filter
+
+from bufferscope.core.settings import Settings
+from bufferscope.numerics.arrays import Bools, Floats, ratio
+from bufferscope.reconstruction.limit import Limit, Servers, limit_of, servers_of, waiting_of
+from bufferscope.reconstruction.scrapes import Scrapes
+from bufferscope.reconstruction.speed import Speed, saturated_intervals, speed_of
+
+#: Timeouts that are fewer than this share of the losses are taken for clients that left.
+_FEW_TIMEOUTS = 0.1
+
+
+class Intervals(NamedTuple):
+    """The sound ones, in order. Depths include the jobs in service."""
+
+    length: Floats
+    arrivals: Floats
+    #: NaN where nothing counts them.
+    lost: Floats
+    served: Floats
+    before: Floats
+    after: Floats
+    capacity: Floats
+    #: The length times the share of today's servers, so that the speed gives what could be served.
+    manned: Floats
+    #: The arrivals that a quiet interval has at about that time.
+    quiet: Floats
+    saturated: Bools
+    stalled: Bools
+
+
+@dataclass(frozen=True)
+class ScrapedQueue:
+    scrapes: Scrapes
+    intervals: Intervals
+    servers: Servers
+    limit: Limit
+    speed: Speed
+    #: At each scrape.
+    waiting: Floats
+    depth: Floats
+    #: In every interval, sound or not.
+    arrivals: Floats
+    lost: Floats | None
+    #: Infinite for none.
+    timeout: float
+    #: The share of the jobs that left for reasons that no capacity changes.
+    abandoned: float
+    #: The size and the interval of the batches.
+    batch: tuple[float, ...] | None
+
+    @property
+    def width(self) -> int:
+        """The servers of the rebuilt queue. Batches flow as if through one."""
+        return 1 if self.batch else self.servers.count
+
+    @property
+    def in_service(self) -> int:
+        return self.servers.count * int(self.batch[0] if self.batch else 1)
+
+    @property
+    def sawtooth(self) -> float:
+        """How many jobs gather for a batch while the servers are free."""
+        rate = self.intervals.arrivals.sum() / self.intervals.length.sum()
+        return float(min(self.batch[0], rate * self.batch[1])) if self.batch else 0.0
+
+
+def scraped_queue(
+    scrapes: Scrapes, settings: Settings, servers: Servers | None = None
+) -> ScrapedQueue:
+    """The scrapes must count jobs."""
+    servers = servers or servers_of(scrapes, settings)
+    sound, length, batch = scrapes.sound, scrapes.length, settings.batch
+    in_service = servers.each * (batch[0] if batch else 1)
+    waiting, lost = waiting_of(scrapes, in_service), scrapes.counted_losses()
+    timed_out = scrapes.rises.get("timed_out", np.zeros(len(length)))
+    arrivals = scrapes.arrivals(np.zeros(len(length)) if lost is None else lost)
+    timeout = settings.timeout or (float(np.median(settings.patience or np.inf)))
+    unexplained = timeout == np.inf and lost is not None and timed_out.any()
+    infers = unexplained and not settings.timeout and waiting.any()
+    infers = infers and lost is not None and timed_out.sum() > _FEW_TIMEOUTS * lost.sum()
+    left = timed_out * (unexplained and not infers)
+    refused = None if lost is None else (lost - timed_out) * sound
+    limit = limit_of(scrapes, settings, in_service, refused)
+    places = np.maximum(limit.places[1:], limit.places[:-1])
+    queue_lost = np.zeros(len(length)) if lost is None else lost - left
+    if lost is None and (waiting >= limit.places).any():
+        queue_lost = queue_lost * np.nan
+
+    busy = _busy_share(scrapes, servers, waiting) if not batch else None
+    width = 1 if batch else servers.count
+    known_depth = waiting + width * (waiting > 0 if busy is None else busy)
+    served = (arrivals - left - np.nan_to_num(queue_lost) - np.diff(known_depth)).clip(0)
+    manned = length * (servers.each[1:] + servers.each[:-1]) / 2 / servers.count
+    beyond_a_batch = (waiting - (batch[0] if batch else 0)).clip(0)
+    saturated = saturated_intervals(
+        beyond_a_batch, places, arrivals, np.nan_to_num(queue_lost), served
+    )
+    # Where losses are not counted, neither are the jobs served while the queue was full.
+    counted = sound & ~(np.isnan(queue_lost) & (np.maximum(waiting[1:], waiting[:-1]) > places / 2))
+    counted = counted if counted.sum() > sound.sum() / 2 else sound
+    saturated &= np.isfinite(queue_lost) & sound
+    service = np.fmin(
+        scrapes.mean_of("service"), scrapes.mean_of("duration") - scrapes.mean_of("wait")
+    )
+    by_histogram = np.nan if batch else float(ratio(servers.count, service))
+    speed = speed_of(served, manned * counted, busy, saturated, by_histogram)
+    if infers:
+        timeout = _timeout(waiting, arrivals / length, timed_out > 0, speed.rate)
+    if busy is None:
+        load = served / manned / speed.rate
+        busy = np.where(waiting > 0, 1, np.append(load, load[-1]).clip(0, 1))
+    depth = waiting + width * busy
+    rates = (arrivals / length)[sound]
+    intervals = Intervals(
+        *(length[sound], (arrivals - left)[sound], queue_lost[sound], served[sound]),
+        *(depth[:-1][sound], depth[1:][sound], (places + width)[sound], manned[sound]),
+        np.minimum(percentile_filter(rates, 20, size=41), rates) * length[sound],
+        *(saturated[sound], speed.stalled[sound]),
+    )
+    abandoned = float(left[sound].sum() / arrivals[sound].sum())
+    return ScrapedQueue(
+        *(scrapes, intervals, servers, limit, speed, waiting, depth),
+        *(arrivals, lost, timeout, abandoned, batch),
+    )
+
+
+def _busy_share(scrapes: Scrapes, servers: Servers, waiting: Floats) -> Floats | None:
+    gauges = scrapes.gauges
+    if "busy" not in gauges and "depth" not in gauges:
+        return None
+    busy = gauges["busy"] if "busy" in gauges else gauges["depth"] - waiting
+    return np.asarray((busy / servers.each).clip(0, 1))
+
+
+def _timeout(waiting: Floats, rates: Floats, timed_out: Bools, speed: float) -> float:
+    """While jobs time out, those that wait are the ones that came within the timeout."""
+    amid = timed_out[1:] & timed_out[:-1]
+    ages = (waiting[1:-1] / np.maximum((rates[1:] + rates[:-1]) / 2, speed))[amid]
+    if amid.sum() >= 5 and np.quantile(ages, 0.25) > 0.5 * np.quantile(ages, 0.9):
+        return float(np.quantile(ages, 0.6))
+    return float(np.quantile(waiting[waiting > 0], 0.85) / max(speed, rates.max()))

@@ -1,0 +1,139 @@
+"""Plays one interval at the observed limit, under a pattern of traffic."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bufferscope.numerics.arrays import Floats, Ints
+from bufferscope.numerics.compiled import compiled, step
+from bufferscope.reconstruction.patterns import (
+    MOST_STEPS,
+    NORMAL,
+    UNIFORM,
+    Pattern,
+    scatter,
+    spread,
+    start_of,
+)
+from bufferscope.reconstruction.queue import Intervals
+from bufferscope.reconstruction.steady import found_waiting, row_of
+
+#: The rows of a sheet, which has a column for each step: the jobs expected to come and to be
+#: servable; those that came and were servable; and the depth at its end, and the jobs that it lost.
+ARRIVING, SERVING, CAME, SERVABLE, DEPTH, LOST = range(6)
+#: The columns of `predict`: the jobs lost in steps and within them, and the waiting jobs at some
+#: moments, of which the last is the interval's end.
+IN_STEPS, WITHIN_STEPS, SEEN = range(3)
+MOMENTS = 4
+
+
+class Stage(NamedTuple):
+    """What all trials of one queue share."""
+
+    intervals: Intervals
+    #: How many steps each interval has.
+    steps: Ints
+    servers: float
+    timeout: float
+    table: Floats
+
+
+@step
+def next_depth(depth: float, came: float, servable: float, servers: float) -> float:
+    """With no limit. Servers that are free do no work."""
+    present = depth + came
+    return max(present - servable, present * (servers / (servers + servable)))
+
+
+@step
+def possible_service(stage: Stage, pattern: Pattern, row: int, key: int) -> float:
+    """How many jobs the servers could have finished in an interval."""
+    usual = pattern.speed * stage.intervals.manned[row]
+    swing = math.sqrt(usual * pattern.service_noise) * stage.table[NORMAL, start_of(key, 1)]
+    return max(usual + swing, 0.0)
+
+
+@step
+def add_noise(stage: Stage, pattern: Pattern, sheet: Floats, steps: int, key: int) -> None:
+    came, servable, table = sheet[CAME, :steps], sheet[SERVABLE, :steps], stage.table
+    scatter(sheet[ARRIVING, :steps], pattern.arrival_noise, came, table, start_of(key, 2))
+    scatter(sheet[SERVING, :steps], pattern.service_noise, servable, table, start_of(key, 3))
+
+
+@step
+def play(stage: Stage, row: int, sheet: Floats) -> tuple[float, float]:
+    """From the scraped depth. Gives the jobs lost, and by how much the peak missed the limit."""
+    intervals, steps, servers = stage.intervals, stage.steps[row], stage.servers
+    depth, capacity = intervals.before[row], intervals.capacity[row]
+    # With a timeout, no more wait than came within it.
+    reach = min(stage.timeout / intervals.length[row] * steps, 1e12)
+    whole = int(reach)
+    earlier = max(intervals.arrivals[max(row - 1, 0)] / steps, (depth - servers) / reach)
+    recent, lost, room = earlier * whole, 0.0, np.inf
+    for each in range(steps):
+        depth = next_depth(depth, sheet[CAME, each], sheet[SERVABLE, each], servers)
+        ceiling = capacity
+        if stage.timeout < np.inf:
+            oldest = sheet[CAME, each - whole] if each >= whole else earlier
+            recent += sheet[CAME, each] - oldest
+            ceiling = min(capacity, servers + max(recent + (reach - whole) * oldest, 0.0))
+        room = min(room, ceiling - depth)
+        sheet[LOST, each] = max(depth - ceiling, 0.0)
+        lost += sheet[LOST, each]
+        depth = sheet[DEPTH, each] = min(depth, ceiling)
+    return lost, max(room, 0.0)
+
+
+@compiled
+def predict(
+    stage: Stage, pattern: Pattern, rows: Ints, missed: Floats, tails: Floats, places: float
+) -> Floats:
+    """What these intervals would show, given only their arrivals and their first depth."""
+    intervals, table = stage.intervals, stage.table
+    sheet, result = np.zeros((6, MOST_STEPS)), np.zeros((len(rows), SEEN + MOMENTS))
+    clump = (pattern.arrival_noise + pattern.service_noise) / 2
+    for key, row in enumerate(rows):
+        steps = stage.steps[row]
+        arriving, serving = sheet[ARRIVING, :steps], sheet[SERVING, :steps]
+        service = possible_service(stage, pattern, row, key)
+        spread(
+            pattern,
+            pattern.strength,
+            intervals.length[row],
+            intervals.arrivals[row],
+            intervals.quiet[row],
+            service,
+            arriving,
+            serving,
+            table,
+            key,
+        )
+        add_noise(stage, pattern, sheet, steps, key)
+        result[key, IN_STEPS] = play(stage, row, sheet)[0]
+        within = 0.0
+        for each in range(steps if len(missed) else 0):
+            load = row_of(arriving[each], serving[each])
+            low = int(load)
+            within += arriving[each] * (
+                missed[low] + (load - low) * (missed[low + 1] - missed[low])
+            )
+        result[key, WITHIN_STEPS] = within
+        at = start_of(key, 4)
+        for moment in range(MOMENTS):
+            each = max((moment + 1) * steps // MOMENTS - 1, 0)
+            toss, draw = table[UNIFORM, at + 2 * moment], table[UNIFORM, at + 2 * moment + 1]
+            found = found_waiting(
+                *(sheet[DEPTH, each] - stage.servers, places, arriving[each], serving[each]),
+                *(clump, tails, toss, draw),
+            )
+            # Jobs that come in clumps find a longer queue than a scrape does.
+            idle = (
+                clump > 1
+                and table[UNIFORM, at + 9 + moment]
+                * (serving[each] + (arriving[each] - serving[each]) / clump)
+                > arriving[each]
+                and found != sheet[DEPTH, each] - stage.servers
+            )
+            result[key, SEEN + moment] = 0.0 if idle else max(found, 0.0)
+    return result

@@ -9,7 +9,6 @@ from bufferscope.advice.budget import split_budget
 from bufferscope.core.errors import InputError
 from bufferscope.core.estimate import Estimate
 from bufferscope.core.settings import Settings
-from bufferscope.core.trace import Trace
 from bufferscope.numerics.arrays import no_floats
 from bufferscope.numerics.state import Tree, from_tree, to_tree
 from bufferscope.observer import Observer, restore_observer, save_observer
@@ -18,6 +17,7 @@ from bufferscope_adapters.outputs.scraped.figures import MetricSource
 from bufferscope_adapters.outputs.snapshot import Snapshot
 from bufferscope_adapters.systems.scraped.bundles import Samples, in_lots
 from bufferscope_adapters.systems.scraped.discovery import Replica, Search
+from bufferscope_adapters.systems.scraped.rows import as_trace
 from bufferscope_adapters.systems.scraped.summary import Record, Summary, summarise
 
 
@@ -106,11 +106,10 @@ class Fleet:
         if replica.key not in known:
             self._observers[replica.key] = Observer(**vars(self._settings(replica)))
             self._queues.setdefault(replica.queue, _Queue()).records[replica.key] = record
-        time = rows.times.astype("datetime64[ms]").astype("datetime64[ns]")
-        self._observers[replica.key].learn_many(Trace("depths", {"time": time} | rows.columns))
+        self._observers[replica.key].learn_many(as_trace(rows.times, rows.columns))
         record.note(rows, system, self._request.settings_for(replica.queue).window)
         self._estimates.pop(replica.key, None)
-        self.scrapes += len(time)
+        self.scrapes += len(rows.times)
         return True
 
     def summary(self, name: str, now: int) -> Summary:
@@ -120,7 +119,7 @@ class Fleet:
         newest = max(records, key=lambda record: record.rows.last).replica
         summary = summarise(
             request.search.system(newest.system),
-            [(record, self._estimate(record.replica)) for record in records],
+            [(record, self._estimate(record)) for record in records],
             request.settings_for(name),
             self._settings(newest),
             now,
@@ -144,7 +143,7 @@ class Fleet:
             queue = self._queues[replica.queue]
             del queue.records[replica.key]
             if queue.records:
-                jobs = Counter(self._estimate(replica).totals.jobs)
+                jobs = Counter(self._estimate(record).totals.jobs)
                 queue.retired = dict(Counter(queue.retired) + jobs)
             else:
                 del self._queues[replica.queue]
@@ -168,9 +167,14 @@ class Fleet:
             for replica in (record.replica for record in self.records)
         }
 
-    def _estimate(self, replica: Replica) -> Estimate:
+    def _estimate(self, record: Record) -> Estimate:
+        replica = record.replica
         if replica.key not in self._estimates:
-            self._estimates[replica.key] = self._observers[replica.key].estimate()
+            self._estimates[replica.key] = record.unconverted.estimate(
+                self._request.search.system(replica.system),
+                self._settings(replica),
+                self._observers[replica.key].estimate(),
+            )
         return self._estimates[replica.key]
 
     def _settings(self, replica: Replica) -> Settings:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bufferscope.core.settings import MAX_SERVERS
-from bufferscope.core.trace import LARGEST
+from bufferscope.core.trace import LARGEST, Trace
 from bufferscope.numerics.arrays import Bools, Columns, Floats, Ints, no_floats
 from bufferscope_adapters.sources.metrics.store import Series, key_of
 from bufferscope_adapters.systems.scraped.bundles import Samples
@@ -109,6 +109,11 @@ class RowMaker:
         run = np.concatenate([np.full(2 - len(self.limits), np.nan), self.limits, limits])
         self.limits = run[-2:].copy()
         return np.where((run[:-2] == limits) & (run[1:-1] == limits), limits, np.nan)
+
+
+def as_trace(times: Ints, columns: Columns) -> Trace:
+    time = times.astype("datetime64[ms]").astype("datetime64[ns]")
+    return Trace("depths", {"time": time} | columns)
 
 
 def _sound(values: Floats) -> Bools:

@@ -15,9 +15,10 @@ from bufferscope_adapters.outputs.scraped.figures import ReplicaFigures, Scraped
 from bufferscope_adapters.systems.scraped.discovery import Replica
 from bufferscope_adapters.systems.scraped.first_look import FirstLook
 from bufferscope_adapters.systems.scraped.history import History
+from bufferscope_adapters.systems.scraped.items import Unconverted
 from bufferscope_adapters.systems.scraped.rows import RowMaker, Rows
 from bufferscope_adapters.systems.scraped.setting import setting_for
-from bufferscope_adapters.systems.scraped.system import ITEMS, OTHER_LOSSES, System
+from bufferscope_adapters.systems.scraped.system import OTHER_LOSSES, System
 
 #: The counters that say how many jobs there were.
 _FLOWS = ("offered", "started", "completed")
@@ -32,9 +33,11 @@ class Record:
     history: History = field(default_factory=History)
     #: The last value of its limit's gauge.
     limit: float | None = None
+    unconverted: Unconverted = field(default_factory=Unconverted)
 
     def note(self, rows: Rows, system: System, window: float | None) -> None:
         self.history.learn(rows, system.gauge, window)
+        self.unconverted.learn(rows, system, window)
         limits = rows.columns.get("limit", np.zeros(0))
         if len(known := limits[~np.isnan(limits)]):
             self.limit = float(known[-1])
@@ -134,12 +137,6 @@ def _caveats(system: System, seen: set[str], history: History) -> Iterator[Findi
     if others := round(history.total(OTHER_LOSSES)):
         fate = system.other_losses or "were lost outside the queue"
         yield Finding("other_losses", f"{counted(others, 'more job')} {fate}")
-    if seen.intersection(system.in_items) and not seen.issuperset(ITEMS):
-        yield Finding(
-            "unknown_unit",
-            "its counters count items and its depth counts batches of them, and there is no "
-            f"{system.metrics[ITEMS[0]][0][0].name} to convert by, so the counters are not used",
-        )
     wanted = ("dropped", *_FLOWS) if seen.isdisjoint(_FLOWS) else ("dropped",)
     missing = [
         system.metrics[name][0][0].name

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bufferscope.core.estimate import Estimate
-from bufferscope.core.wording import counted
+from bufferscope.core.wording import counted, percent
 from bufferscope_adapters.outputs import ladder, text, words
 from bufferscope_adapters.systems.scraped.history import History
 from bufferscope_adapters.systems.scraped.system import OTHER_LOSSES, System
@@ -78,16 +78,27 @@ class FirstLook:
         wanted = estimate.advice.verdict == "no_target" and state in ("dropping", "dropped", "full")
         if not wanted or words.trust(estimate) == "failed":
             return None
-        current = ladder.current_capacity(estimate) or 0
+        curve, current = estimate.curve, ladder.current_capacity(estimate) or 0
         found = {each.target: each for each in ladder.smallest_capacities(estimate)}
-        choices = [(found[aim].sure, f"at most {aim:.1%}") for aim in _AIMS]
-        choices += [(found[aim].likely, f"about {aim:.1%}, though not surely") for aim in _AIMS]
-        for capacity, loss in choices:
+        sure = [(found[aim].sure, aim) for aim in _AIMS]
+        likely = [(found[aim].likely, None) for aim in _AIMS]
+        if not found[_AIMS[-1]].overloaded:
+            likely += [(each, None) for each in curve["capacity"][curve["loss"] <= _AIMS[-1]][:1]]
+        for capacity, aim in (*sure, *likely):
             if capacity is not None and capacity > current:
-                wait = estimate.curve["p99_wait"][estimate.curve["capacity"] == capacity][0]
-                cost = f", with a p99 wait of {text.seconds(wait)}" if np.isfinite(wait) else ""
-                return capacity, f"would have lost {loss.replace('.0%', '%')}{cost}"
+                return float(capacity), self._effect(capacity, aim)
         return None
+
+    def _effect(self, capacity: float, surely: float | None) -> str:
+        curve = self.estimate.curve
+        row = curve["capacity"].searchsorted(capacity)
+        loss, high, wait = (curve[name][row] for name in ("loss", "loss_high", "p99_wait"))
+        if surely:
+            lost = f"at most {100 * surely:g}%"
+        else:
+            lost = f"about {100 * max(loss, _AIMS[0]):.1g}%, but perhaps {percent(high, bound=True)}"
+        cost = f", with a p99 wait of {text.seconds(wait)}" if np.isfinite(wait) else ""
+        return f"would have lost {lost}{cost}"
 
     def _losses(self) -> tuple[str, str] | None:
         history = self.history

@@ -96,7 +96,9 @@ class FirstLook:
         if surely:
             lost = f"at most {100 * surely:g}%"
         else:
-            lost = f"about {100 * max(loss, _AIMS[0]):.1g}%, but perhaps {percent(high, bound=True)}"
+            lost = (
+                f"about {100 * max(loss, _AIMS[0]):.1g}%, but perhaps {percent(high, bound=True)}"
+            )
         cost = f", with a p99 wait of {text.seconds(wait)}" if np.isfinite(wait) else ""
         return f"would have lost {lost}{cost}"
 
@@ -105,11 +107,9 @@ class FirstLook:
         lost = history.columns["lost"] + history.columns[OTHER_LOSSES]
         noun = "item" if self.system.in_items else "job"
         if not lost.any():
-            # Where drops are not counted they may still follow from the other counters.
-            implied = 0 if self.counts_losses else self.estimate.observed.lost
-            return (
-                ("dropped", f"about {counted(implied, 'job')} never left it") if implied else None
-            )
+            # Between scrapes a queue may fill and lose jobs that no bin can be given.
+            total = 0 if self.system.in_items else self.estimate.observed.lost
+            return ("dropped", f"about {counted(total, 'job')} never left it") if total else None
         ends = history.times + history.width
         if recent := round(lost[ends > self.now - _RECENT].sum()):
             return "dropping", f"{counted(recent, noun)} lost in the last hour"

@@ -1,15 +1,17 @@
 """A queue's depth and losses over time, in a bounded number of bins."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from bufferscope.numerics.arrays import Columns, Floats, Ints
 from bufferscope_adapters.systems.scraped.rows import Rows
-from bufferscope_adapters.systems.scraped.system import OTHER_LOSSES
+from bufferscope_adapters.systems.scraped.system import LOSSES, OTHER_LOSSES, System
 
 _MOST_BINS = 400
+#: The share of its peak from which a queue may have been full.
+_DEEP = 0.8
 #: How each column is combined over time and over replicas. Depths are never added up.
 _COMBINED: dict[str, np.ufunc] = {
     "depth": np.fmax,
@@ -26,6 +28,8 @@ class History:
     bins: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     #: The highest depth; the jobs lost, in the queue and otherwise; and the rise of all counters.
     columns: Columns = field(default_factory=lambda: {name: np.zeros(0) for name in _COMBINED})
+    #: The depth at the last scrape.
+    depth: float | None = None
 
     @staticmethod
     def of_all(histories: Sequence["History"]) -> "History":
@@ -47,13 +51,28 @@ class History:
     def total(self, name: str) -> float:
         return float(self.columns[name].sum())
 
-    def learn(self, rows: Rows, gauge: str, window: float | None) -> None:
+    def with_losses(self, total: int) -> "History":
+        """Where no counter has them: `total` jobs, placed where they went missing at a depth."""
+        depth = self.columns["depth"]
+        deep = np.fmax(depth, np.append(depth[:1], depth[:-1])) >= _DEEP * self.peak
+        missing = self.columns["lost"].clip(0) * deep
+        return replace(
+            self, columns=self.columns | {"lost": missing * total / (missing.sum() or 1)}
+        )
+
+    def learn(self, rows: Rows, system: System, window: float | None) -> None:
         def rise(*names: str) -> Floats:
             rises = (np.nan_to_num(rows.rises[name]) for name in names if name in rows.rises)
             return sum(rises, np.zeros(len(rows.times)))
 
-        new = {"depth": rows.columns[gauge], "lost": rise("dropped", "timed_out")}
+        new = {"depth": rows.columns[system.gauge], "lost": rise(*LOSSES)}
         new |= {"moved": rise(*rows.rises), OTHER_LOSSES: rise(OTHER_LOSSES)}
+        depths, passed = new["depth"], "started" if "started" in rows.rises else "completed"
+        if {"offered", passed} <= rows.rises.keys() and system.metrics.keys().isdisjoint(LOSSES):
+            # Signed, since counters and gauges are not read at one instant. See `with_losses`.
+            before = depths[0] if self.depth is None else self.depth
+            new["lost"] = rise("offered") - rise(passed) - np.diff(depths, prepend=before)
+        self.depth = float(depths[-1])
         self._add(rows.times, new, rows.times[-1] - 1000 * window if window else -np.inf)
 
     def _add(self, times: Ints, new: Columns, oldest: float = -np.inf) -> None:

@@ -78,8 +78,8 @@ class RowMaker:
             values, key = _at(series, times), f"{name} {key_of(series.labels)}"
             if not len(rows := np.flatnonzero(~np.isnan(values))):
                 continue
-            # One that is missing from the very first scrapes may only have been stored late.
-            is_new = from_zero and self.count + rows[0] > 1
+            # Where the first scrape was read alone, the rest of it may have been stored late.
+            is_new = from_zero and (rows[0] > 0 or self.count > 1)
             before = self.latest.pop(key, 0.0 if is_new else values[rows[0]])
             values[rows], self.latest[key] = _rises(values[rows], before)
             each.append(values)

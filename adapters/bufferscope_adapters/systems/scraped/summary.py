@@ -18,7 +18,7 @@ from bufferscope_adapters.systems.scraped.history import History
 from bufferscope_adapters.systems.scraped.items import Unconverted
 from bufferscope_adapters.systems.scraped.rows import RowMaker, Rows
 from bufferscope_adapters.systems.scraped.setting import setting_for
-from bufferscope_adapters.systems.scraped.system import OTHER_LOSSES, System
+from bufferscope_adapters.systems.scraped.system import LOSSES, OTHER_LOSSES, System
 
 #: The counters that say how many jobs there were.
 _FLOWS = ("offered", "started", "completed")
@@ -36,7 +36,7 @@ class Record:
     unconverted: Unconverted = field(default_factory=Unconverted)
 
     def note(self, rows: Rows, system: System, window: float | None) -> None:
-        self.history.learn(rows, system.gauge, window)
+        self.history.learn(rows, system, window)
         self.unconverted.learn(rows, system, window)
         limits = rows.columns.get("limit", np.zeros(0))
         if len(known := limits[~np.isnan(limits)]):
@@ -70,6 +70,9 @@ def summarise(
     seen = {name for record in records for name in record.rows.seen}
     if "dropped" in system.start_at_zero and seen.intersection(_FLOWS):
         seen.add("dropped")
+    if not (counts_losses := not seen.isdisjoint(LOSSES)):
+        counts_losses = "offered" in seen and estimate.observed.lost is not None
+        history = history.with_losses(estimate.observed.lost or 0)
     findings = (*estimate.audit.findings, *_caveats(system, seen, history))
     audit = replace(
         estimate.audit,
@@ -78,7 +81,6 @@ def summarise(
         inferred=(*_assumptions(system, newest.replica, given), *estimate.audit.inferred),
     )
     estimate = replace(estimate, audit=audit)
-    counts_losses = not seen.isdisjoint(("dropped", "timed_out"))
     look = FirstLook(system, estimate, history, newest.limit, counts_losses, now)
     state, reason = look.verdict()
     labels, advice = newest.replica.shared, estimate.advice

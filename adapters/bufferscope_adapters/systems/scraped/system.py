@@ -12,6 +12,7 @@ COUNTERS = (
     *("offered", "dropped", "timed_out", "started", "completed"),
     *("wait_sum", "wait_count", "service_sum", "service_count", "duration_sum", "duration_count"),
 )
+LOSSES = ("dropped", "timed_out")
 #: Used here and never given to an observer: losses that are not the queue's, and a job's items.
 OTHER_LOSSES, ITEMS = "other_losses", ("items_sum", "items_count")
 FIELDS = (*GAUGES, *COUNTERS, OTHER_LOSSES, *ITEMS)

@@ -11,7 +11,7 @@ from bufferscope_adapters.systems.scraped.discovery import discover
 from bufferscope_adapters.systems.scraped.loading import built_in, chosen_systems
 from bufferscope_adapters.systems.scraped.rows import RowMaker
 from bufferscope_adapters.systems.scraped.setting import setting_for
-from tests.adapters.sources.metrics.stand_in import series
+from tests.adapters.sources.metrics.stand_in import START, series
 from tests.adapters.systems.scraped.scrapes import envoy, request, scraped, sized
 from tests.monitor.path.test_job_size import batches
 
@@ -286,6 +286,22 @@ def test_counters_that_restart_or_end_one_by_one_add_up():
     _, _, columns = only_replica(every, **own)
     assert columns["depth"].tolist() == [0, 1, 2, 4, 6]
     assert columns["completed"].tolist() == [0, 15, 23, 29, 34]
+
+
+def test_losses_that_no_counter_has_are_placed_in_time():
+    look = sized(SYSTEMS["rabbitmq"][0]).scraped["orders"]
+    assert (look.state, round(look.history["lost"].sum())) == ("dropping", Q.dropped[-1])
+    in_bursts = (look.history["time"] - START / 1000 + 300) % 600 < 150
+    assert look.history["lost"][in_bursts].sum() > 0.95 * Q.dropped[-1]
+
+
+def test_a_counter_that_appears_at_the_second_scrape_counts_from_zero():
+    labels = {"vhost": "/", "queue": "orders"}
+    every = [
+        series("rabbitmq_queue_messages_ready", [0, 5, 9], **labels),
+        series("rabbitmq_queue_messages_published_total", [np.nan, 30, 50], **labels),
+    ]
+    assert only_replica(every)[2]["offered"].tolist() == [0, 30, 50]
 
 
 def test_a_limit_that_is_a_sum_is_believed_only_while_it_is_steady():

@@ -6,12 +6,13 @@ import sys
 import time
 from pathlib import Path
 
+import numba
 import numpy as np
 import pandas as pd
 
 from bufferscope import Observer
 from tests.monitor import scraped
-from tests.monitor.plain import at, estimate, read_azure
+from tests.monitor.plain import estimate, read_azure
 from tests.monitor.scraped import DEPTH, ENVOY, WAITING, Traffic, bursts, stalling, steady
 
 FACTORS = (0.25, 0.5, 0.75, 1.5, 2, 3, 4)
@@ -73,7 +74,9 @@ def summed_up(kind, table):
     covered = table.truth.between(table.loss_low, table.loss_high)
     far = table[(table.factor > 2) & (table.truth >= 0.01)]
     widths = [(part.loss_high / part.loss_low).median() for part in (near, far)]
-    waits = [(near[name] / near[f"true_{name}"] - 1).abs().median() for name in ("mean_wait", "p99_wait")]
+    waits = [
+        (near[name] / near[f"true_{name}"] - 1).abs().median() for name in ("mean_wait", "p99_wait")
+    ]
     return (
         f"| {kind} | {(error <= 0.3).mean():.0%} of {len(near)} | {error.median():.0%} | {error.max():.0%} "
         f"| {covered.mean():.0%} of {len(table)} | {widths[0]:.1f}, {widths[1]:.1f} "
@@ -90,6 +93,57 @@ def show(table):
 
 def accuracy():
     show(pd.DataFrame(row for each in traffics((101, 102, 103)) for row in cases(*each)))
+
+
+def day_of_scrapes(seed, days):
+    """Up to 1,000 jobs a second is too many to follow, so this counts them every 0.1 s."""
+    random = np.random.default_rng(seed)
+    speed, places = random.choice([50, 300, 1000]), random.choice([20, 200, 2000])
+    lasting = random.choice([1, 10, 100])
+    edges = scraped.spells(random, lasting, 8 * lasting, 86_400 * days)
+    bursting = edges.searchsorted(np.arange(0, 86_400 * days, 0.1), "right") % 2 == 0
+    came = random.poisson(np.where(bursting, 0.16, 0.06) * speed)
+    depth, dropped = _counted(came, random.poisson(speed / 10, len(came)), places)
+    offered = np.cumsum(came)[::150]
+    return {
+        "time": 15.0 * np.arange(len(offered)),
+        "waiting": depth[::150],
+        "busy": np.where(depth[::150] > 0, 16, random.binomial(16, 0.6, len(offered))),
+        "started": offered - dropped[::150] - depth[::150],
+        "dropped": dropped[::150],
+    }
+
+
+@numba.njit
+def _counted(came, servable, places):
+    depth, dropped = np.zeros(len(came)), np.zeros(len(came))
+    for each in range(1, len(came)):
+        present = max(depth[each - 1] + came[each] - servable[each], 0)
+        depth[each] = min(present, places)
+        dropped[each] = dropped[each - 1] + present - depth[each]
+    return depth, dropped
+
+
+def _spent(samples):
+    """Processor seconds. Every observer and estimate is kept to the end, as under `watch`."""
+    start, observers = time.process_time(), [Observer() for _ in samples]
+    for observer, columns in zip(observers, samples, strict=True):
+        observer.learn_many(columns)
+    results = [observer.estimate() for observer in observers]
+    assert all(np.isfinite(each.curve["loss"]).any() for each in results)
+    return time.process_time() - start
+
+
+def cost():
+    day = [day_of_scrapes(seed, 1) for seed in range(100)]
+    _spent(day[:1])
+    few, many = np.mean([_spent(day[at : at + 10]) for at in (0, 10, 20)]), _spent(day)
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    longer = _spent([day_of_scrapes(seed, 10) for seed in range(10)]) / _spent(day[:10])
+    print("| Work | Cost | Target |\n|---|---|---|")
+    print(f"| A day of 100 queues | {many:.0f} s, {megabytes:.0f} MB | 60 s, 1 GB |")
+    print(f"| Ten times the queues | {many / few:.1f} times | 12 |")
+    print(f"| Ten times the days | {longer:.1f} times | 12 |")
 
 
 if __name__ == "__main__":

@@ -96,7 +96,9 @@ def steady(seed, load, seconds=3600, **queue):
 def spells(random, lasting, apart, seconds):
     """Edges of quiet times and spells in turn. `lasting` is a mean, or the least and the most."""
     count = int(2 * seconds / (apart + np.mean(lasting))) + 20
-    spell = random.uniform(*lasting, count) if np.ndim(lasting) else random.exponential(lasting, count)
+    spell = (
+        random.uniform(*lasting, count) if np.ndim(lasting) else random.exponential(lasting, count)
+    )
     edges = np.cumsum(np.column_stack([random.exponential(apart, count), spell]))
     return np.concatenate([[0], edges[edges < seconds], [seconds]])
 

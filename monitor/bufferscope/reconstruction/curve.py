@@ -10,13 +10,15 @@ from bufferscope.numerics.intervals import BLOCKS
 from bufferscope.reconstruction.fit import Fit, Fitter
 from bufferscope.reconstruction.ladder import Ladder
 from bufferscope.reconstruction.rebuild import rebuild
+from bufferscope.reconstruction.speed import widened
 from bufferscope.reconstruction.trial import SERVABLE, SERVING
 from bufferscope.reconstruction.waits import Looks, Marks, looks_at
 
 #: How many rebuildings are replayed: the first for a long trace, the second for a short one.
 _REBUILDINGS = (5, 16)
 _STEPS_IN_ALL = 1 << 19
-_RUNGS = 40
+#: So few losses say nothing of how many to expect.
+_FEW_LOSSES = 3
 
 
 @dataclass(frozen=True)
@@ -53,18 +55,17 @@ def rebuilt(fitter: Fitter, fits: list[Fit], settings: Settings, most_places: fl
     counted = float(intervals.lost.sum()) if not queue.limit.changed else np.nan
     random, losses, first = np.random.default_rng(settings.seed), [], float(intervals.before[0])
     for salt, fit in enumerate(chosen):
-        traffic = rebuild(stage, fit.pattern, fit.in_steps, fitter.scale, salt)
+        wanted = intervals.lost * np.where(widened(intervals.stalled), 1, fit.in_steps)
+        traffic = rebuild(stage, fit.pattern, wanted, fitter.scale, salt)
         clump = fit.pattern.clump
         marks = Marks.of(traffic, random) if salt == 0 else None
         steps = marks.steps if marks else blocks[:0]
         replayed = seen.replay(traffic, first, clump, steps)
         # The losses within steps are the pattern's guess, so the counted ones set their size.
         in_steps, within = replayed.in_steps[:, own].sum(), replayed.within_steps[:, own].sum()
-        factor = float(
-            np.nan_to_num(ratio(counted * (1 - fit.in_steps), within), nan=1.0).clip(0.2, 3)
-        )
-        if counted == 0 and queue.limit.latest < np.inf:
-            factor = min(1.0, 1 / max(within, 1e-300))
+        factor = 1.0
+        if np.isfinite(counted) and queue.limit.latest < np.inf:
+            factor = min((counted - wanted.sum() + _FEW_LOSSES) / (within + _FEW_LOSSES), 3)
         anchor = ratio(counted, in_steps + factor * within) if counted > 0 else np.nan
         if settings.what_if:
             traffic[[SERVING, SERVABLE]] *= faster
@@ -92,6 +93,9 @@ def _chosen(fits: list[Fit], count: int) -> tuple[list[Fit], Floats]:
     misfit = np.array([fit.misfit for fit in fits])
     likelihood = np.exp(-(misfit - misfit[0]) / (3 + misfit[0] / 2))
     patterns = [fit.pattern for fit in fits]
+    # A shape is no likelier for having been tried in more variants.
+    shapes = np.array([each.shape for each in patterns])
+    likelihood /= np.sqrt(np.bincount(shapes)[shapes])
     traits = np.array(
         [
             [

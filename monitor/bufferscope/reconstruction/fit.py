@@ -40,6 +40,8 @@ _TOLERANCE = 0.05
 _ALLOWED = 8.0
 #: The columns of `figures`.
 LOST, WAITING, LOST_ROOT, LOST_WHEN_BUSY, ANY_WAITING, DEEP, FULL = range(7)
+#: Steady traffic has the fewest assumptions, so it may fit this much worse and still be preferred.
+_PLAINNESS = 4.0
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,7 @@ class Fitter:
         self.counts_losses = bool(np.isfinite(intervals.lost).all())
         top = max(self.waiting.max(), 1.0)
         self.scale = max(self.places, 1.0) if lost.any() and self.places < np.inf else top
+        self.first = (intervals.before - queue.width - queue.sawtooth).clip(0) / self.scale
         self.busy = intervals.arrivals > np.quantile(intervals.arrivals, 0.75)
         self.observed = self.figures(np.arange(len(lost)), lost, self.waiting[:, None])
         self.target = LOST if lost[self.rows].any() else WAITING
@@ -100,19 +103,24 @@ class Fitter:
             return self.judged(self._tuned(pattern, tried, stretch), judged)
 
         plain = Pattern(STEADY, self.scrape, 1.0, 0.0, 1.0, float(speed.dispersion), speed.rate)
-        faster = (1.04, 1.12, 1.3, 1.7, 2.5, 5, 15)
+        faster = (1.02, 1.15, 1.35, 2.5, 5, 15)
         known = speed.error < np.inf
         factors = np.exp(np.array([-1.5, 1.5]) * min(speed.error, 1)) if known else np.array(faster)
         found = [fitted(plain)]
         if found[0].pattern.clump < plain.clump and known:
             calm = 0.7 * found[0].pattern.clump / plain.clump
             plain = plain._replace(arrival_noise=calm, service_noise=plain.service_noise * calm)
-        central = plain if known else plain._replace(speed=1.7 * speed.rate)
-        found += [fitted(each) for each in self._shapes(central)]
+        for factor in (1.0,) if known else (1.06, 1.7):
+            found += [
+                fitted(each) for each in self._shapes(plain._replace(speed=factor * speed.rate))
+            ]
         found.sort(key=lambda fit: fit.misfit)
-        leaders = [fit.pattern for fit in found[:3] if fit.pattern.shape != STEADY]
+        leaders = [fit.pattern for fit in found if fit.pattern.shape != STEADY][:3]
         for pattern in (plain, *leaders):
             found += [fitted(pattern._replace(speed=speed.rate * each)) for each in factors]
+        if not speed.saturated.any():
+            # Nothing shows how much service times vary.
+            found += [fitted(each._replace(service_noise=0.1)) for each in leaders]
         found.sort(key=lambda fit: fit.misfit)
         if self.target == WAITING:
             # Sampled depths fix the strength only roughly, unlike counted losses.
@@ -141,7 +149,10 @@ class Fitter:
         depth = (waiting - sawtooth).clip(0) / max(self.scale - sawtooth, 1)
         looks = (depth, waiting > sawtooth + 0.5, depth > 0.4, depth > 0.85)
         mean, *shares = (each.mean(axis=1) for each in looks)
-        return np.column_stack([lost, mean, root, root * self.busy[rows], *shares])
+        # How depth and losses go together with the depth a scrape earlier shows how long bursts last.
+        first, last = self.first[rows], depth[:, -1]
+        together = (root * self.busy[rows], *shares, first * last, first * root, last * root)
+        return np.column_stack([lost, mean, root, *together])
 
     def predicted(self, pattern: Pattern, rows: Ints) -> Floats:
         servers, clump = self.queue.width, pattern.clump
@@ -163,7 +174,13 @@ class Fitter:
         # Each interval's own chance counts once, however often it was played.
         variance = (weights * np.maximum(weights, 1)) @ (figures - observed) ** 2
         least = np.where(np.arange(len(scraped)) == WAITING, 1 / self.scale, 1.0)
-        error = np.sqrt(variance + (_TOLERANCE * np.maximum(predicted, scraped)) ** 2 + least**2)
+        # Steps blur the depth, the more so the smaller the queue.
+        blurred = math.sqrt(self.queue.speed.rate * self.step) / self.scale
+        tolerance = np.full(len(scraped), _TOLERANCE)
+        tolerance[[WAITING, DEEP, FULL, -3, -1]] += (
+            min(blurred, 0.3) * np.array([1, 1, 2, 1, 1]) / 2
+        )
+        error = np.sqrt(variance + (tolerance * np.maximum(predicted, scraped)) ** 2 + least**2)
         return predicted, scraped, error
 
     def judged(self, pattern: Pattern, sample: Sample) -> Fit:
@@ -171,6 +188,7 @@ class Fitter:
         predicted, scraped, error = self.scores(result, sample)
         misfit = float((((predicted - scraped) / error) ** 2).sum())
         misfit += (math.log(pattern.speed / self.queue.speed.rate) / self.queue.speed.error) ** 2
+        misfit += _PLAINNESS * (pattern.shape != STEADY)
         in_steps, within = sample.weights @ result[:, :SEEN]
         share = float(np.nan_to_num(ratio(in_steps, in_steps + within), nan=1.0))
         return Fit(pattern, misfit + self._against_histograms(pattern, result, sample), share)

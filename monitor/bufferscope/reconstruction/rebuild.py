@@ -32,18 +32,18 @@ _TRIES = 16
 
 
 @compiled
-def rebuild(stage: Stage, pattern: Pattern, in_steps: float, scale: float, salt: int) -> Floats:
+def rebuild(stage: Stage, pattern: Pattern, losses: Floats, scale: float, salt: int) -> Floats:
     """The first four rows of a sheet, for all steps.
 
     Each interval is drawn until its losses and its last depth are near the scraped ones, and the
-    rest is mended. `in_steps` is the share of the losses that the steps themselves must show, and
-    `scale` a depth that counts as large.
+    rest is mended. `losses` are those that the steps themselves must show in each interval, and
+    `scale` is a depth that counts as large.
     """
     intervals = stage.intervals
     traffic = np.empty((4, stage.steps.sum()), dtype=np.float32)
     sheet, best, first = np.zeros((6, MOST_STEPS)), np.zeros((6, MOST_STEPS)), 0
     for row, steps in enumerate(stage.steps):
-        wanted, least = intervals.lost[row] * in_steps, np.inf
+        wanted, least = losses[row], np.inf
         noise = math.sqrt(pattern.service_noise * pattern.speed * intervals.manned[row] / steps)
         near = 1 + 0.1 * scale + noise
         for attempt in range(_TRIES):

@@ -47,11 +47,26 @@ def speed_of(
 
     `busy` is the share of the servers that each scrape found busy.
     """
-    used = time > 0
-    rates = np.nan_to_num(ratio(served, time))
     shown = np.nan_to_num(ratio(served - 2.5 * np.sqrt(served), time))
-    least = max(np.quantile(shown[used], 0.98), served[used].sum() / time.sum(), 1e-9)
-    slow = 0.8 * least * time
+    least = max(np.quantile(shown[time > 0], 0.98), served[time > 0].sum() / time.sum(), 1e-9)
+    speed = _beside_stalls(served, time, busy, saturated, by_histogram, least, least)
+    if speed.stalled.any() and speed.rate > 1.1 * least:
+        # Intervals that were stalled only in part show now that the usual speed is known.
+        speed = _beside_stalls(served, time, busy, saturated, by_histogram, least, speed.rate)
+    return speed
+
+
+def _beside_stalls(
+    served: Floats,
+    time: Floats,
+    busy: Floats | None,
+    saturated: Bools,
+    by_histogram: float,
+    least: float,
+    usual: float,
+) -> Speed:
+    used, rates = time > 0, np.nan_to_num(ratio(served, time))
+    slow = 0.8 * usual * time
     stalled = saturated & used & (served < slow - 3 * np.sqrt(slow))
     steady = saturated & used & ~widened(stalled)
     guesses, dispersion = [], 1.0
@@ -76,7 +91,9 @@ def speed_of(
     weights = np.maximum(errors, _LEAST_ERROR) ** -2
     if np.ptp(logs) > 3 * np.hypot.reduce(errors):
         # Servers may work at another speed when all are busy, and that is the one that counts.
-        weights[1:] = 0
+        # But where they stall, a long queue may well have met a stall that was too short to see.
+        weights[0 if stalled.sum() > steady.sum() / 2 and logs[0] < logs[1] else 1] = 0
+        dispersion = dispersion if weights[0] else 1.0
     rate = max(float(np.exp(weights @ logs / weights.sum())), float(least))
     return Speed(
         rate, float(weights.sum() ** -0.5), np.clip(dispersion, 0.05, 4), saturated, stalled

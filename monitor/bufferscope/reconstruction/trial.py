@@ -85,6 +85,17 @@ def play(stage: Stage, row: int, sheet: Floats) -> tuple[float, float]:
     return lost, max(room, 0.0)
 
 
+@step
+def _below_the_limit(sheet: Floats, each: int, room: float, clump: float, draw: float) -> float:
+    """A queue that met its limit within a step has since fallen from it, as a Brownian bridge does
+    from its peak. Gives how much lower it is than the replay in steps says.
+    """
+    rise = sheet[CAME, each] - sheet[SERVABLE, each]
+    variance = max(clump * (sheet[ARRIVING, each] + sheet[SERVING, each]) - 1, 0.0)
+    fall = (math.sqrt(rise * rise - 2 * variance * math.log(draw + 1e-300)) - rise) / 2
+    return max(fall - room - 0.5, 0.0)
+
+
 @compiled
 def predict(
     stage: Stage, pattern: Pattern, rows: Ints, missed: Floats, tails: Floats, places: float
@@ -123,17 +134,15 @@ def predict(
         for moment in range(MOMENTS):
             each = max((moment + 1) * steps // MOMENTS - 1, 0)
             toss, draw = table[UNIFORM, at + 2 * moment], table[UNIFORM, at + 2 * moment + 1]
+            waiting = sheet[DEPTH, each] - stage.servers
             found = found_waiting(
-                *(sheet[DEPTH, each] - stage.servers, places, arriving[each], serving[each]),
-                *(clump, tails, toss, draw),
+                *(waiting, places, arriving[each], serving[each]), *(clump, tails, toss, draw)
             )
-            # Jobs that come in clumps find a longer queue than a scrape does.
-            idle = (
-                clump > 1
-                and table[UNIFORM, at + 9 + moment]
-                * (serving[each] + (arriving[each] - serving[each]) / clump)
-                > arriving[each]
-                and found != sheet[DEPTH, each] - stage.servers
-            )
-            result[key, SEEN + moment] = 0.0 if idle else max(found, 0.0)
+            if found == waiting:
+                found -= _below_the_limit(sheet, each, places - waiting, clump, draw)
+            elif clump > 1:
+                # Jobs that come in clumps find a longer queue than a scrape does.
+                rate = serving[each] + (arriving[each] - serving[each]) / clump
+                found *= table[UNIFORM, at + 9 + moment] * rate <= arriving[each]
+            result[key, SEEN + moment] = max(found, 0.0)
     return result

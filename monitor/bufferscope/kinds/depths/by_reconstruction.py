@@ -23,7 +23,9 @@ from bufferscope.reconstruction.queue import ScrapedQueue
 
 #: No pattern is the real traffic. The interval allows for this share more or less, and for the
 #: loss of a capacity that is this share further from the observed limit, or nearer to it.
-_LOSS_SLACK, _PLACES_SLACK = 0.05, 0.1
+_LOSS_SLACK, _PLACES_SLACK = 0.05, 0.25
+#: A loss of less than this part of one job is given as 0, with its upper bound.
+_NO_JOB = 0.1
 
 
 def behaviour_of(queue: ScrapedQueue, settings: Settings) -> Behaviour:
@@ -125,6 +127,7 @@ class Reconstruction(TalliedWindow):
         falls = (np.log(ratio(each, loss).clip(1e-30, 1)) for each in (least, chance["loss_low"]))
         low = loss * np.exp(-np.hypot(*falls))
         high = loss + np.hypot((most - loss).clip(0), chance["loss_high"] - loss)
+        loss, low = np.where(loss * jobs < _NO_JOB, 0, loss), np.where(low * jobs < 1, 0, low)
         figures = {"loss": loss, "loss_low": np.nan_to_num(low), "loss_high": high.clip(max=1)}
         return {name: queue.abandoned + v * (1 - queue.abandoned) for name, v in figures.items()}
 

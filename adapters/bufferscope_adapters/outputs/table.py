@@ -230,10 +230,10 @@ def _first_look(screen: _Screen, snapshot: Snapshot, height: int) -> None:
         for queue in queues[:_MOST_LINES]:
             setting, effect = snapshot.scraped[queue].suggestion or (
                 snapshot.settings.get(queue),
-                "",
+                "meets the target",
             )
             if setting:
-                screen.line(f"{_name(screen, queue)} {effect and f'{effect} '}with")
+                screen.line(f"{_name(screen, queue)} {effect} with")
                 screen.line(f"    {setting}", "bold")
         screen.line(_MORE)
     for queue in in_full:

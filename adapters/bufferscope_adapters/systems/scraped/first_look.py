@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bufferscope.core.estimate import Estimate
+from bufferscope.core.settings import Settings
 from bufferscope.core.wording import counted, percent
 from bufferscope_adapters.outputs import ladder, text, words
 from bufferscope_adapters.systems.scraped.history import History
@@ -19,6 +20,10 @@ _NEAR = 0.7
 _FAR_TOO_LARGE, _WORTH_SHRINKING = 10, 50
 #: The losses that a suggestion aims at, the stricter first.
 _AIMS = (0.001, 0.01)
+#: Where nothing was lost, it still leaves this many waiting places.
+_FEWEST_PLACES = 10
+#: A capacity that would have lost less than this part of one job was not needed.
+_HARDLY_A_JOB = 0.05
 
 
 @dataclass(frozen=True)
@@ -72,33 +77,44 @@ class FirstLook:
             return "oversized", seen
         return ("ok", f"nothing was lost; {seen}") if self.counts_losses else ("unknown", seen)
 
-    def suggestion(self, state: str) -> tuple[float, str] | None:
-        """Where there is no target: a capacity that all but ends the losses, and its effect."""
+    def suggestion(self, state: str, settings: Settings) -> tuple[float, str] | None:
+        """Where there is no advice: a capacity worth trying, and its effect."""
         estimate = self.estimate
-        wanted = estimate.advice.verdict == "no_target" and state in ("dropping", "dropped", "full")
-        if not wanted or words.trust(estimate) == "failed":
+        on_delay = settings.max_wait is not None or settings.deadline is not None
+        unadvised = estimate.advice.verdict in ("no_target", "not_enough_data")
+        if on_delay or not unadvised or words.trust(estimate) == "failed":
             return None
-        curve, current = estimate.curve, ladder.current_capacity(estimate) or 0
-        found = {each.target: each for each in ladder.smallest_capacities(estimate)}
-        sure = [(found[aim].sure, aim) for aim in _AIMS]
-        likely = [(found[aim].likely, None) for aim in _AIMS]
-        if not found[_AIMS[-1]].overloaded:
-            likely += [(each, None) for each in curve["capacity"][curve["loss"] <= _AIMS[-1]][:1]]
-        for capacity, aim in (*sure, *likely):
-            if capacity is not None and capacity > current:
-                return float(capacity), self._effect(capacity, aim)
+        if state in ("dropping", "dropped", "full"):
+            return self._against_losses((settings.max_loss,) if settings.max_loss else _AIMS)
+        if state in ("near", "oversized") and not estimate.what_if:
+            return self._with_room()
         return None
 
-    def _effect(self, capacity: float, surely: float | None) -> str:
-        curve = self.estimate.curve
-        row = curve["capacity"].searchsorted(capacity)
-        loss, high, wait = (curve[name][row] for name in ("loss", "loss_high", "p99_wait"))
-        if surely:
-            lost = f"at most {100 * surely:g}%"
-        else:
-            lost = (
-                f"about {100 * max(loss, _AIMS[0]):.1g}%, but perhaps {percent(high, bound=True)}"
-            )
+    def _against_losses(self, aims: tuple[float, ...]) -> tuple[float, str] | None:
+        estimate = self.estimate
+        curve, current = estimate.curve, ladder.current_capacity(estimate) or 0
+        for column in ("loss_high", "loss"):
+            # A trace ends, so some capacity swallows any overload in it. That is no answer.
+            for aim in (aim for aim in aims if not estimate.load * (1 - aim) >= 1):
+                met = np.flatnonzero(curve[column] <= aim)[:1]
+                if len(met) and curve["capacity"][met[0]] > current:
+                    return float(curve["capacity"][met[0]]), self._effect(met[0], aim)
+        return None
+
+    def _with_room(self) -> tuple[float, str] | None:
+        """Only rebuilt traffic tells what happened between the scrapes."""
+        estimate, needed = self.estimate, max(self.history.peak, self._rebuilt_peak())
+        if estimate.method != "reconstruction" or np.isnan(estimate.curve["loss_high"]).all():
+            return None
+        held = estimate.in_service if self.system.gauge == "waiting" else 0
+        capacity = max(2 * needed + held, estimate.in_service + _FEWEST_PLACES)
+        return capacity, "would have had at least twice the room that it needed"
+
+    def _effect(self, row: int, aim: float) -> str:
+        high, wait = (self.estimate.curve[name][row] for name in ("loss_high", "p99_wait"))
+        lost = f"at most {percent(aim)}"
+        if high > aim:
+            lost = f"about {percent(aim)}, but perhaps {percent(high, bound=True)}"
         cost = f", with a p99 wait of {text.seconds(wait)}" if np.isfinite(wait) else ""
         return f"would have lost {lost}{cost}"
 
@@ -120,7 +136,8 @@ class FirstLook:
     def _rebuilt_peak(self) -> float:
         """The largest limit, on the gauge, that the curve shows a loss at."""
         curve = self.estimate.curve
-        losing = (curve["loss"] > 0) & ~curve["extrapolated"] & (curve["method"] != "relation")
+        lost = curve["loss"] * (self.estimate.observed.jobs or np.nan)
+        losing = (lost > _HARDLY_A_JOB) & ~curve["extrapolated"] & (curve["method"] != "relation")
         if words.trust(self.estimate) == "failed" or self.estimate.what_if or not losing.any():
             return 0.0
         return self.on_gauge(curve["capacity"][losing][-1]) or 0.0

@@ -22,6 +22,7 @@ from bufferscope_adapters.systems.scraped.system import LOSSES, OTHER_LOSSES, Sy
 
 #: The counters that say how many jobs there were.
 _FLOWS = ("offered", "started", "completed")
+_NO_TARGET = "No target is set: give --max-loss, --max-wait or --deadline for advice."
 
 
 @dataclass
@@ -84,11 +85,16 @@ def summarise(
     look = FirstLook(system, estimate, history, newest.limit, counts_losses, now)
     state, reason = look.verdict()
     labels, advice = newest.replica.shared, estimate.advice
-    capacity, effect = look.suggestion(state) or (advice.capacity, None)
+    capacity, effect = look.suggestion(state, given) or (advice.capacity, None)
     suggested = None
     if capacity is not None and effect:
         typed = setting_for(system, labels, Advice("ok", capacity), estimate)
         suggested = (typed or estimate.named(capacity), effect)
+        if advice.verdict == "no_target":
+            estimate = replace(estimate, advice=replace(advice, reason=_NO_TARGET))
+        else:
+            # Beside a target, only advice is listed and drawn as the limit to set.
+            capacity = None
     figures = [
         ReplicaFigures(name, each.observed.jobs, each.observed.lost, record.history.peak)
         for name, (record, each) in zip(names, replicas, strict=True)

@@ -161,7 +161,21 @@ def test_a_suggested_setting_does_what_it_says(mixed):
     places = int(setting.removeprefix("max_pending_requests: "))
     assert scraped(places).loss <= claimed < scraped(places // 3).loss
     assert mixed.scraped["earlier"].proposed == places
-    assert mixed.scraped["vast"].suggestion is None
+    assert mixed.scraped["fine"].suggestion is None
+
+
+@pytest.mark.parametrize(("queue", "peak"), [("vast", 0.6), ("close", 1.5)])
+def test_a_queue_that_lost_nothing_is_given_room_to_spare(mixed, queue, peak):
+    places = int(mixed.scraped[queue].suggestion[0].removeprefix("max_pending_requests: "))
+    assert scraped(places // 2, peak=peak).loss == 0 < scraped(places // 8, peak=peak).loss
+
+
+def test_a_target_that_cannot_be_assured_still_gives_a_limit_to_try():
+    snapshot = sized(envoy(HOT), max_loss=1e-5)
+    assert (snapshot.estimates["api"].advice.capacity, snapshot.settings) == (None, {})
+    setting, effect = snapshot.scraped["api"].suggestion
+    assert "but perhaps" in effect
+    assert scraped(int(setting.removeprefix("max_pending_requests: "))).loss < 0.001
 
 
 def test_labels_stay_text_in_every_output(mixed):

@@ -1,5 +1,7 @@
 """Finding the programs that end-to-end tests run."""
 
+import functools
+import logging
 import os
 import shutil
 import socket
@@ -33,3 +35,34 @@ def bufferscope(*arguments, status=0, **options):
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     return done
+
+
+@functools.cache
+def _app():
+    from bufferscope_adapters.cli import make_app
+
+    return make_app()
+
+
+def in_process(*arguments):
+    """Runs a command in this process, which saves its start. Gives what `subprocess.run` would."""
+    from typer.testing import CliRunner
+
+    from bufferscope import InputError
+    from bufferscope_adapters.formats.messages import warn_once
+
+    said, log = [], logging.getLogger("bufferscope")
+    handler = logging.Handler()
+    handler.emit = lambda record: said.append(record.getMessage())
+    warn_once.cache_clear()
+    log.addHandler(handler)
+    try:
+        done = CliRunner().invoke(_app(), list(map(str, arguments)), catch_exceptions=False)
+        status, output = done.exit_code, done.stdout
+        said.append(done.stderr)
+    except InputError as error:
+        status, output = 2, ""
+        said.append(f"error: {error}")
+    finally:
+        log.removeHandler(handler)
+    return subprocess.CompletedProcess(arguments, status, output, "\n".join(filter(None, said)))

@@ -9,6 +9,7 @@ import numpy as np
 
 from bufferscope.advice.choice import advise
 from bufferscope.audit.gate import gated
+from bufferscope.audit.plausibility import with_load_checked
 from bufferscope.core.distributions import Distribution
 from bufferscope.core.errors import InputError
 from bufferscope.core.estimate import Audit, Estimate, Observed, make_curve
@@ -115,7 +116,7 @@ class Observer:
 
     def estimate(self) -> Estimate:
         """The estimates from every record given so far. Changes nothing."""
-        return estimate_with(self, ())
+        return with_load_checked(estimate_with(self, ()))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Observer":
         self._flush()

@@ -168,6 +168,7 @@ def _on_logs(
     from bufferscope_adapters.live.log_state import LogState
     from bufferscope_adapters.live.silence import FORGET_AFTER, Silences
     from bufferscope_adapters.live.watcher import Watcher
+    from bufferscope_adapters.pipeline.damage.lookout import Lookout
     from bufferscope_adapters.pipeline.queues import Queues
     from bufferscope_adapters.sources.opening import open_sources
     from bufferscope_adapters.systems.settings import proxy_setting
@@ -184,6 +185,7 @@ def _on_logs(
         lateness=given.lateness,
         max_pending=given.max_pending,
         shard=given.shard,
+        lookout=None if reading.as_written else Lookout(),
     )
     with contextlib.ExitStack() as stack:
         sources = open_sources(arguments, reading, clock, from_end=given.from_end)

@@ -5,10 +5,10 @@ records move from worker to worker, and it is estimated on one. The client sees 
 survey and each queue's estimate. A lost worker's tasks run again, from the files.
 """
 
-import dataclasses
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +16,11 @@ import bufferscope
 from bufferscope.core.errors import InputError
 from bufferscope.core.estimate import Estimate
 from bufferscope_adapters.cluster.tasks import check_version, failures_explained, warnings_kept
+from bufferscope_adapters.formats.batch import EXAMPLES, summed
 from bufferscope_adapters.formats.options import ReadOptions
 from bufferscope_adapters.outputs.snapshot import Snapshot
+from bufferscope_adapters.pipeline.damage.duplicates import Duplicates, Twins
+from bufferscope_adapters.pipeline.damage.repairs import Repairs, skipped_twins
 from bufferscope_adapters.pipeline.external_sort import Run, merged, size_of, sort_file
 from bufferscope_adapters.pipeline.file_replay import Progress
 from bufferscope_adapters.pipeline.queues import Queues
@@ -40,19 +43,28 @@ def replay_on(
     for path in paths:
         if path == "-" or not Path(path).is_file():
             raise InputError(f"{path}: workers read only files; save the input, or use one process")
+    repairs, said = Repairs(), set[str]()
     with failures_explained():
-        files, whole = _read(client, paths, options, progress)
-        if believed := whole.extremes.believed():
-            options = dataclasses.replace(options, believed=believed)
-            files, whole = _read(client, paths, options, progress)
-        queues = make_queues()
-        queues.skip(whole.skipped)
-        whole.check()
-        tasks = _spread(client, files, whole, make_queues)
-        estimates = {queue: each for part in client.gather(tasks) for queue, each in part.items()}
+        while True:
+            files, whole = _read(client, paths, options, repairs, said, progress)
+            if revised := whole.revised(options, repairs):
+                options, repairs = revised
+                continue
+            whole.check()
+            remarks = whole.note_damage(options, repairs)
+            tasks = _spread(client, files, whole, make_queues, repairs)
+            done = {queue: each for part in client.gather(tasks) for queue, each in part.items()}
+            twins = {queue: each.twins for queue, each in done.items()}
+            if options.as_written or not (more := repairs.in_sequence(whole.signs, twins)):
+                break
+            repairs = more
+    queues, dropped = make_queues(), {queue: each.dropped for queue, each in done.items()}
+    queues.skip(summed([*whole.skipped, *skipped_twins(dropped, repairs.twins)]))
+    for remark in remarks[:EXAMPLES]:
+        log.warning("%s", remark)
     queues.origins = {queue: facts.origin for queue, facts in whole.queues.items()}
-    queues.records = sum(facts.records for facts in whole.queues.values())
-    return queues.snapshot(estimates)
+    queues.records = sum(facts.records for facts in whole.queues.values()) - sum(dropped.values())
+    return queues.snapshot({queue: each.estimate for queue, each in done.items()})
 
 
 @dataclass(frozen=True)
@@ -72,24 +84,39 @@ class _Parsed:
 class _Job:
     queues: dict[str, QueueFacts]
     make_queues: Callable[[], Queues]
+    twins: dict[str, Twins]
+
+
+@dataclass(frozen=True)
+class _Done:
+    estimate: Estimate
+    #: The duplicates that were found, and how many of those known before were left out.
+    twins: Twins
+    dropped: int
 
 
 def _read(
-    client: Any, paths: Sequence[str], options: ReadOptions, progress: Progress
+    client: Any,
+    paths: Sequence[str],
+    options: ReadOptions,
+    repairs: Repairs,
+    said: set[str],
+    progress: Progress,
 ) -> tuple[list[tuple[Survey, Any]], Survey]:
     """Each file's survey and the future of its records, in order; and the survey of them all."""
     version = bufferscope.__version__
+    parse = partial(_parse, options=options, repairs=repairs, version=version)
     files = [
-        client.submit(_parse, str(Path(path).absolute()), options, version, pure=False)
-        for path in paths
+        client.submit(parse, str(Path(path).absolute()), at if len(paths) > 1 else None, pure=False)
+        for at, path in enumerate(paths)
     ]
-    surveyed, said, done = [], set(), 0
+    surveyed, done = [], 0
     futures = [client.submit(_survey, file, pure=False) for file in files]
     for path, file, future in zip(paths, files, futures, strict=True):
         survey, warnings = future.result()
         surveyed.append((survey, file))
         for warning in warnings:
-            if warning not in said and options.believed is None:
+            if warning not in said:
                 log.warning("%s", warning)
         said.update(warnings)
         done += Path(path).stat().st_size
@@ -100,7 +127,11 @@ def _read(
 
 
 def _spread(
-    client: Any, files: list[tuple[Survey, Any]], whole: Survey, make_queues: Callable[[], Queues]
+    client: Any,
+    files: list[tuple[Survey, Any]],
+    whole: Survey,
+    make_queues: Callable[[], Queues],
+    repairs: Repairs,
 ) -> list[Any]:
     """The futures of all bundles' estimates.
 
@@ -123,7 +154,7 @@ def _spread(
     return [
         client.submit(
             _estimate,
-            _Job(bundle, make_queues),
+            _Job(bundle, make_queues, repairs.twins),
             *parts,
             workers=threads[at % len(threads)] if threads else None,
             allow_other_workers=bool(threads),
@@ -145,12 +176,14 @@ def _bundles(queues: dict[str, QueueFacts], most: int) -> list[dict[str, QueueFa
     return bundles
 
 
-def _parse(path: str, options: ReadOptions, version: str) -> _Parsed:
+def _parse(
+    path: str, number: int | None, options: ReadOptions, repairs: Repairs, version: str
+) -> _Parsed:
     check_version(version)
     if not Path(path).is_file():
         raise InputError(f"a worker cannot see {path}; put the files where all machines have them")
     with warnings_kept() as warnings:
-        survey, runs = sort_file(path, options, None)
+        survey, runs = sort_file(path, options, None, repairs, number)
     return _Parsed(runs, survey, tuple(warnings))
 
 
@@ -162,14 +195,14 @@ def _pick(file: _Parsed, queues: list[str]) -> _Parsed:
     return _Parsed({queue: file.runs[queue] for queue in queues if queue in file.runs})
 
 
-def _estimate(job: _Job, *parts: _Parsed) -> dict[str, Estimate]:
-    estimates = {}
+def _estimate(job: _Job, *parts: _Parsed) -> dict[str, _Done]:
+    done = {}
     for queue, facts in job.queues.items():
-        queues = job.make_queues()
+        queues, finder = job.make_queues(), Duplicates(job.twins.get(queue))
         runs = [run for part in parts for run in part.runs.get(queue, ())]
-        for trace in merged(queue, facts, runs):
+        for trace in finder.through(merged(queue, facts, runs)):
             queues.learn(queue, trace, facts.origin)
-        if queues.records != facts.records:
+        if queues.records + finder.dropped != facts.records:
             raise InputError(f"{facts.name} or another file changed while it was read; use a copy")
-        estimates[queue] = queues.estimate(queue)
-    return estimates
+        done[queue] = _Done(queues.estimate(queue), finder.found, finder.dropped)
+    return done

@@ -1,7 +1,7 @@
 """What a format makes of some input."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from bufferscope.core.finding import Finding
 from bufferscope.core.trace import Trace
@@ -67,6 +67,24 @@ class Batch:
 
     def origin_of(self, queue: str) -> Origin:
         return self.other_origins.get(queue, self.origin)
+
+
+def beside(batch: Batch, host: str | None) -> Batch:
+    """With its queues named for their own host, unless that is the one with the plain names."""
+    if batch.host in (None, host):
+        return batch
+    names = {
+        queue: queue if queue in batch.parted else on_host(queue, batch.host or "")
+        for queue in batch.traces
+    }
+    return replace(
+        batch,
+        traces={name: batch.traces[queue] for queue, name in names.items()},
+        lines={name: batch.lines[queue] for queue, name in names.items() if queue in batch.lines},
+        other_origins={name: batch.origin_of(queue) for queue, name in names.items()},
+        parted=frozenset(names.values()),
+        host=None,
+    )
 
 
 def on_host(queue: str, host: str) -> str:

@@ -68,6 +68,8 @@ class ReadOptions:
     rates: dict[str, float] = field(default_factory=dict, compare=False)
     #: Whether every queue's name ends in its host's, and not only those of later hosts.
     by_host: bool = field(default=False, compare=False)
+    #: Whether to leave duplicates, outlying jobs and steps of the clock as they are.
+    as_written: bool = field(default=False, compare=False)
     #: Where queues come and go: whether one is still estimated. The limit is then the caller's.
     is_held: Callable[[str], bool] | None = field(default=None, compare=False)
 

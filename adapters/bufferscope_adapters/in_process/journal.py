@@ -21,7 +21,7 @@ from bufferscope.core.estimate import Estimate
 from bufferscope.core.settings import Settings
 from bufferscope.core.trace import DROPPED, SERVED, Trace
 from bufferscope.numerics.arrays import Floats
-from bufferscope.observer import Observer
+from bufferscope.observer import Observer, estimate_with
 from bufferscope_adapters.outputs.snapshot import Decision, Snapshot
 
 #: A job's arrival, the queue's maxsize then, its start and its end.
@@ -123,7 +123,7 @@ class Journal:
     def snapshot(self, maxsize: int) -> Snapshot:
         with self._learning:
             self._learn()
-            estimate = self._estimate = self._estimate or self._observer.estimate()
+            estimate = self._estimate = self._estimate or estimate_with(self._observer, ())
             ago = self.clock() - self._last_end
             skipped = {"unfinished": self._skipped, "too_many_pending": self._unlogged}
             records = self._records

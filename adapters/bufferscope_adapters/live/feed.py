@@ -9,9 +9,10 @@ from bufferscope.core.errors import InputError
 from bufferscope.core.settings import Settings
 from bufferscope.core.trace import Trace
 from bufferscope.numerics.state import Tree, from_tree, to_tree
-from bufferscope_adapters.formats.batch import Batch, Origin, Skipped
+from bufferscope_adapters.formats.batch import Batch, Origin, Skipped, beside
 from bufferscope_adapters.live.sharding import Shard
 from bufferscope_adapters.live.silence import Silences
+from bufferscope_adapters.pipeline.damage.lookout import Lookout
 from bufferscope_adapters.pipeline.queues import Queues
 from bufferscope_adapters.pipeline.reorder_buffer import ReorderBuffer, shape_of
 from bufferscope_adapters.pipeline.timeline import Judged, Timeline
@@ -46,12 +47,16 @@ class Feed:
         lateness: float | None,
         max_pending: int,
         shard: Shard,
+        lookout: Lookout | None = None,
     ) -> None:
         self.queues = queues
         self.shard = shard
         self._settings_for = settings_for
         self._silences = silences
         self._lateness = lateness
+        self._lookout = lookout
+        #: The first pod or host that a wrapper named. Its queues have plain names.
+        self._host: str | None = None
         self._max_pending = max_pending
         self._buffers: dict[str, ReorderBuffer] = {}
         self._sorted_at: dict[str, int] = {}
@@ -75,6 +80,9 @@ class Feed:
     def take(self, source: str, batch: Batch, written: float, *, fresh: bool) -> None:
         """`fresh` records have only just been written, so their times can be checked."""
         self.queues.skip(batch.skipped)
+        self._host = self._host or batch.host
+        batch = beside(batch, self._host)
+        batch = self._lookout.checked(batch, self.queues.holds) if self._lookout else batch
         reached = []
         stepped = fresh and self._note_arrivals(source, batch, written)
         for spell in self._silences.spells(source, batch, stepped=stepped):
@@ -85,6 +93,7 @@ class Feed:
                 self._silences.hear(source, spell)
             if buffer is None:
                 continue
+            self.queues.origins[queue] = batch.origin_of(queue)
             timeline, before = self._timeline(buffer, source, queue), buffer.pending
             self._count(source, queue, buffer.add(source, trace))
             self.pending += buffer.pending - before
@@ -100,7 +109,7 @@ class Feed:
         if unfinished is self._unfinished.get(source):
             return
         self.changed |= dict.fromkeys(self._unfinished.pop(source, Batch()).traces)
-        if unfinished is not None:
+        if unfinished is not None and unfinished.host in (None, self._host):
             self._unfinished[source] = unfinished
             for queue in filter(self.shard.owns, unfinished.traces):
                 self.changed[queue] = None
@@ -156,6 +165,7 @@ class Feed:
             "reached": self.reached,
             "received": self.received,
             "elsewhere": self.elsewhere,
+            "host": self._host,
             "silences": self._silences.save(),
             "forgotten": [self.forgotten, self.forgotten_records],
         }
@@ -163,7 +173,7 @@ class Feed:
     def restore(self, tree: Tree) -> None:
         self._buffers = from_tree(dict[str, ReorderBuffer], tree["buffers"])
         self.reached, self.received = tree["reached"], tree["received"]
-        self.elsewhere = tree["elsewhere"]
+        self.elsewhere, self._host = tree["elsewhere"], tree.get("host")
         self._silences.restore(tree.get("silences", {}), list(self._buffers))
         self.forgotten, self.forgotten_records = tree.get("forgotten", (0, 0))
         self.pending = sum(buffer.pending for buffer in self._buffers.values())

@@ -1,14 +1,12 @@
 """Sorts a trace of any size in any order: each file into sorted runs, then the runs into one.
 
-Files can be sorted side by side, and queues merged side by side, with the same result.
+Files can be sorted side by side, and queues merged side by side, with the same result. The runs
+go into one temporary file that has no name, so that not even a kill can leave it behind.
 """
 
-import os
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +16,8 @@ from bufferscope.core.trace import Trace, joined, joined_columns
 from bufferscope.numerics.arrays import Ints
 from bufferscope_adapters.formats.batch import Batch
 from bufferscope_adapters.formats.options import ReadOptions
+from bufferscope_adapters.pipeline.damage.duplicates import from_file
+from bufferscope_adapters.pipeline.damage.repairs import Repairs
 from bufferscope_adapters.pipeline.record_order import in_order
 from bufferscope_adapters.pipeline.survey import QueueFacts, Survey
 from bufferscope_adapters.pipeline.times import ticks_of
@@ -39,19 +39,19 @@ class Run:
     marks: NDArray[Any]
     #: The records themselves, or none of them if they are in a file, one column after another.
     trace: Trace
-    path: str | None = None
+    file: IO[bytes] | None = None
     offset: int = 0
 
     def rows(self, start: int, stop: int, only: str | None = None) -> Trace:
-        if self.path is None:
+        if self.file is None:
             return self.trace.take(slice(start, stop))
         columns, offset = {}, self.offset
-        with Path(self.path).open("rb") as file:
-            for name, empty in self.trace.columns.items():
-                if only in (None, name):
-                    file.seek(offset + start * empty.itemsize)
-                    columns[name] = np.fromfile(file, empty.dtype, stop - start)
-                offset += self.count * empty.itemsize
+        for name, empty in self.trace.columns.items():
+            if only in (None, name):
+                self.file.seek(offset + start * empty.itemsize)
+                data = self.file.read((stop - start) * empty.itemsize)
+                columns[name] = np.frombuffer(data, empty.dtype)
+            offset += self.count * empty.itemsize
         return Trace(self.trace.kind, columns)
 
     def places(self, cuts: NDArray[Any]) -> Ints:
@@ -62,15 +62,23 @@ class Run:
 
 
 def sort_file(
-    path: str, options: ReadOptions, folder: str | None
+    path: str,
+    options: ReadOptions,
+    spill: IO[bytes] | None,
+    repairs: Repairs | None = None,
+    number: int | None = None,
 ) -> tuple[Survey, dict[str, list[Run]]]:
-    """One file's survey, and its runs by queue: in files in `folder`, or else in memory."""
+    """One file's survey, and its runs by queue: in the file `spill`, or else in memory.
+
+    A file that is one of several has a `number`.
+    """
     with Input(path) as source:
         survey = Survey([source.name])
-        return survey, sorted_runs(survey.read(source, options), folder)
+        batches = survey.read(source, options, repairs or Repairs())
+        return survey, sorted_runs((from_file(each, number) for each in batches), spill)
 
 
-def sorted_runs(batches: Iterable[Batch], folder: str | None) -> dict[str, list[Run]]:
+def sorted_runs(batches: Iterable[Batch], spill: IO[bytes] | None) -> dict[str, list[Run]]:
     runs: dict[str, list[Run]] = {}
     pending: dict[str, list[Trace]] = {}
     held = 0
@@ -79,9 +87,9 @@ def sorted_runs(batches: Iterable[Batch], folder: str | None) -> dict[str, list[
             pending.setdefault(queue, []).append(trace)
             held += size_of(trace)
         if held >= RUN_BYTES:
-            _put_by(pending, runs, folder)
+            _put_by(pending, runs, spill)
             held = 0
-    _put_by(pending, runs, folder)
+    _put_by(pending, runs, spill)
     return runs
 
 
@@ -115,20 +123,16 @@ def size_of(trace: Trace) -> int:
 
 
 def _put_by(
-    pending: dict[str, list[Trace]], runs: dict[str, list[Run]], folder: str | None
+    pending: dict[str, list[Trace]], runs: dict[str, list[Run]], spill: IO[bytes] | None
 ) -> None:
-    path = None
-    with temporary_space():
-        if folder is not None and pending:
-            descriptor, path = tempfile.mkstemp(".run", dir=folder)
-            os.close(descriptor)
-        for queue in list(pending):
-            trace = in_order(joined(pending.pop(queue)), by_content=False)
-            marks = np.empty(0) if trace.times is None else ticks_of(trace)[::STRIDE].copy()
-            run = Run(len(trace), marks, trace)
-            if path is not None:
-                with Path(path).open("ab") as file:
-                    run = Run(len(trace), marks, trace.take(np.arange(0)), path, file.tell())
-                    for values in trace.columns.values():
-                        file.write(np.ascontiguousarray(values).view(np.uint8).data)
-            runs.setdefault(queue, []).append(run)
+    for queue in list(pending):
+        trace = in_order(joined(pending.pop(queue)), by_content=False)
+        marks = np.empty(0) if trace.times is None else ticks_of(trace)[::STRIDE].copy()
+        run = Run(len(trace), marks, trace)
+        if spill is not None:
+            with temporary_space():
+                run = Run(len(trace), marks, trace.take(np.arange(0)), spill, spill.tell())
+                for values in trace.columns.values():
+                    spill.write(np.ascontiguousarray(values).view(np.uint8).data)
+                spill.flush()
+        runs.setdefault(queue, []).append(run)

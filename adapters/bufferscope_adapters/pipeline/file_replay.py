@@ -1,22 +1,24 @@
 """Replays files, whatever the order of the files and of their rows, in bounded memory.
 
 The first pass trusts that rows are in order or nearly so, and learns as it reads. If they are
-not, a second sorts them through temporary files. Wild times are known only once all have been
-seen, so where there are any the files are read again without them.
+not, a second sorts them through temporary files. Wild times and other damage are known only once
+all records have been seen, so where there is any the files are read again, and it is repaired.
 """
 
-import dataclasses
 import queue as channels
 import tempfile
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
+from functools import partial
 from typing import Any
 
-from bufferscope_adapters.formats.batch import Batch, Skipped
+from bufferscope_adapters.formats.batch import EXAMPLES, Batch, summed
 from bufferscope_adapters.formats.messages import warn_once
 from bufferscope_adapters.formats.options import ReadOptions
+from bufferscope_adapters.pipeline.damage.duplicates import Duplicates, from_file
+from bufferscope_adapters.pipeline.damage.repairs import Repairs, skipped_twins
 from bufferscope_adapters.pipeline.external_sort import merged, sorted_runs
 from bufferscope_adapters.pipeline.outlying_times import Silences
 from bufferscope_adapters.pipeline.queues import Queues
@@ -41,21 +43,23 @@ def replay_files(
         while True:
             queues, silences = make_queues(), Silences()
             try:
-                for queue, trace, origin in _ahead(method()):
+                for queue, trace, origin in _ahead(reading.without_twins(method())):
                     queues.learn(queue, trace, origin)
                     silences.learn(queue, trace)
             except NeedsSorting:
                 method = reading.sorted
-            except _WildTimes:
+            except _ReadAgain:
                 method = reading.streamed
             else:
-                queues.skipped.update({skip.reason: skip.count for skip in reading.skipped})
-                if remark := silences.remark():
+                remarks = reading.whole.note_damage(reading.options, reading.repairs)
+                queues.skipped.update({skip.reason: skip.count for skip in reading.whole.skipped})
+                queues.origins |= {name: each.origin for name, each in reading.whole.queues.items()}
+                for remark in filter(None, [*remarks[:EXAMPLES], silences.remark()]):
                     warn_once(remark)
                 return queues
 
 
-class _WildTimes(Exception):
+class _ReadAgain(Exception):
     pass
 
 
@@ -65,13 +69,32 @@ class _Reading:
     def __init__(
         self, sources: list[Input], options: ReadOptions, reporter: Queues, progress: Progress
     ) -> None:
-        self._sources, self._options = sources, options
+        self._sources, self.options = sources, options
         self._reporter, self._progress = reporter, progress
         self._reported: Counter[tuple[str, str]] = Counter()
-        self.skipped: tuple[Skipped, ...] = ()
+        self.whole, self.repairs = Survey([]), Repairs()
+
+    def without_twins(self, pieces: Iterator[Piece]) -> Iterator[Piece]:
+        finders: dict[str, Duplicates] = {}
+        with closing(pieces):  # type: ignore[type-var]
+            for queue, trace, origin in pieces:
+                if queue not in finders:
+                    finders[queue] = Duplicates(self.repairs.twins.get(queue))
+                yield from ((queue, kept, origin) for kept in finders[queue].take(trace))
+        for queue, finder in finders.items():
+            yield from ((queue, kept, self.whole.queues[queue].origin) for kept in finder.finish())
+        twins = {queue: finder.found for queue, finder in finders.items()}
+        if not self.options.as_written and (
+            repairs := self.repairs.in_sequence(self.whole.signs, twins)
+        ):
+            self.repairs = repairs
+            raise _ReadAgain
+        dropped = {queue: finder.dropped for queue, finder in finders.items()}
+        self._reporter.skip(skips := summed(skipped_twins(dropped, self.repairs.twins)))
+        self.whole.skipped += skips
 
     def streamed(self) -> Iterator[Piece]:
-        lanes, surveys = StreamingSort(self._options.max_queues), []
+        lanes, surveys = StreamingSort(self.options.max_queues), []
         if len(self._sources) > 1:
             self._sources.sort(key=self._rank)
         for survey, batches in self._files():
@@ -84,11 +107,9 @@ class _Reading:
 
     def sorted(self) -> Iterator[Piece]:
         with temporary_space():
-            folder = tempfile.TemporaryDirectory(prefix="bufferscope-")
-        with folder:
-            files = [
-                (survey, sorted_runs(batches, folder.name)) for survey, batches in self._files()
-            ]
+            spill = tempfile.TemporaryFile()  # noqa: SIM115
+        with spill:
+            files = [(survey, sorted_runs(batches, spill)) for survey, batches in self._files()]
             whole = self._conclude([survey for survey, _ in files])
             for queue, facts in whole.queues.items():
                 runs = [run for _, by_queue in files for run in by_queue.get(queue, ())]
@@ -97,19 +118,19 @@ class _Reading:
 
     def _rank(self, source: Input) -> tuple[float, list[str]]:
         survey = Survey([source.name])
-        any(batch.traces for batch in survey.read(source, self._options))
+        any(batch.traces for batch in survey.read(source, self.options, self.repairs))
         return survey.rank
 
     def _files(self) -> Iterator[tuple[Survey, Iterator[Batch]]]:
         done = 0
-        for source in self._sources:
-            survey = Survey([source.name])
-            yield survey, self._batches(source, survey, done)
+        for number, source in enumerate(self._sources):
+            survey, own = Survey([source.name]), number if len(self._sources) > 1 else None
+            yield survey, map(partial(from_file, number=own), self._batches(source, survey, done))
             done += source.done
 
     def _batches(self, source: Input, survey: Survey, done: int) -> Iterator[Batch]:
         met: Counter[str] = Counter()
-        for batch in survey.read(source, self._options):
+        for batch in survey.read(source, self.options, self.repairs):
             for skip in batch.skipped:
                 met[skip.reason] += skip.count
                 if met[skip.reason] > self._reported[source.path, skip.reason]:
@@ -120,16 +141,16 @@ class _Reading:
             yield batch
 
     def _conclude(self, surveys: list[Survey]) -> Survey:
-        whole = combine(surveys, self._options)
-        if self._options.believed is None and (believed := whole.extremes.believed()):
-            self._options = dataclasses.replace(self._options, believed=believed)
-            raise _WildTimes
+        whole = combine(surveys, self.options)
+        if revised := whole.revised(self.options, self.repairs):
+            self.options, self.repairs = revised
+            raise _ReadAgain
         # Each file is within the limit on queues by itself, but together they may not be.
         self._reporter.skip(
             skip for skip in whole.skipped if not self._reporter.skipped[skip.reason]
         )
         whole.check()
-        self.skipped = whole.skipped
+        self.whole = whole
         return whole
 
 

@@ -7,13 +7,15 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 
 from bufferscope.advice.budget import split_budget
+from bufferscope.audit.plausibility import with_load_checked
 from bufferscope.core.errors import InputError
 from bufferscope.core.estimate import Estimate
 from bufferscope.core.settings import Settings
 from bufferscope.core.trace import Trace
 from bufferscope.numerics.state import Tree, from_tree, to_tree
 from bufferscope.observer import Observer, estimate_with, restore_observer, save_observer
-from bufferscope_adapters.formats.batch import Origin, Skipped
+from bufferscope_adapters.formats.batch import NOT_THEIR_FAULT, Origin, Skipped
+from bufferscope_adapters.formats.options import TABLES
 from bufferscope_adapters.outputs.snapshot import Snapshot
 
 MAX_QUEUES = 1000
@@ -21,8 +23,6 @@ MAX_QUEUES = 1000
 _EXAMPLES = 3
 #: "Mostly unreadable" is judged on at least this many records until the input ends.
 _FAIR_SAMPLE = 1000
-#: Reasons to skip a record that say nothing of whether it could be read.
-_NOT_THEIR_FAULT = ("too_many_queues", "dropped_message")
 
 log = logging.getLogger("bufferscope")
 
@@ -101,7 +101,7 @@ class Queues:
 
     def mostly_unreadable(self, *, ended: bool, pending: int = 0) -> bool:
         """Whether more was skipped than read; `pending` records are read but not yet learned."""
-        unreadable = self.skipped.total() - sum(self.skipped[reason] for reason in _NOT_THEIR_FAULT)
+        unreadable = self.skipped.total() - sum(self.skipped[reason] for reason in NOT_THEIR_FAULT)
         readable = self.records + self.late + pending
         return unreadable > readable and (ended or unreadable + readable >= _FAIR_SAMPLE)
 
@@ -168,5 +168,7 @@ class Queues:
 
 def _estimate(observer: Observer, origin: Origin) -> Estimate:
     estimate = estimate_with(observer, origin.findings)
+    if origin.format in (*TABLES, "parquet"):
+        estimate = with_load_checked(estimate, low=bool(origin.unitless))
     audit = dataclasses.replace(estimate.audit, inferred=origin.inferred + estimate.audit.inferred)
     return dataclasses.replace(estimate, audit=audit)

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from bufferscope.core.errors import InputError
 from bufferscope.core.trace import Trace
-from bufferscope_adapters.formats.batch import Batch, Origin, Skipped, summed
+from bufferscope_adapters.formats.batch import NOT_THEIR_FAULT, Batch, Origin, Skipped, summed
 from bufferscope_adapters.formats.messages import shown
-from bufferscope_adapters.formats.options import ReadOptions
+from bufferscope_adapters.formats.options import NO_COLUMN, ReadOptions
 from bufferscope_adapters.formats.records import seconds, too_many_queues
+from bufferscope_adapters.formats.tables.series import ANY_COLUMN
+from bufferscope_adapters.pipeline.damage.repairs import Repairs, Signs
 from bufferscope_adapters.pipeline.daylight import DaylightWatch
 from bufferscope_adapters.pipeline.outlying_times import Extremes
 from bufferscope_adapters.pipeline.times import ticks_of
@@ -53,7 +55,12 @@ class QueueFacts:
                 "write them alike, or replay the files one at a time"
             )
         self.types = self.types | other.types
-        self.origin = other.origin if self.origin.lacks else self.origin
+        if self.origin.lacks or (other.name == self.name and not other.origin.lacks):
+            self.origin = other.origin  # A reader knows more with each block.
+        elif other.origin != self.origin and not other.origin.lacks:
+            findings = {each.code: each for each in other.origin.findings + self.origin.findings}
+            format = (other if other.records > self.records else self).origin.format
+            self.origin = replace(self.origin, format=format, findings=(*findings.values(),))
         self.records, self.ordered = self.records + other.records, self.ordered and other.ordered
 
 
@@ -67,17 +74,24 @@ class Survey:
     queues: dict[str, QueueFacts] = field(default_factory=dict)
     skipped: tuple[Skipped, ...] = ()
     extremes: Extremes = field(default_factory=Extremes)
+    signs: Signs = field(default_factory=Signs)
+    #: The pods or hosts whose queues have plain names, and whether any queue is named for its own.
+    plain_hosts: set[str] = field(default_factory=set)
+    parted: bool = False
 
     @property
     def rank(self) -> tuple[float, list[str]]:
         """Sorts files. Slots have no times, so their files stay in the order given."""
         return self.begins, self.names if math.isfinite(self.begins) else []
 
-    def read(self, source: Input, options: ReadOptions) -> Iterator[Batch]:
+    def read(self, source: Input, options: ReadOptions, repairs: Repairs) -> Iterator[Batch]:
         """A file's batches, each noted here before it is given."""
         latest: dict[str, float] = {}
         daylight = DaylightWatch(source.name)
-        for batch in source.batches(options):
+        for batch in map(repairs.applied, source.batches(options)):
+            self.signs.learn(batch)
+            self.plain_hosts |= {batch.host} if batch.host else set()
+            self.parted |= bool(batch.parted)
             self.skipped = summed(self.skipped + batch.skipped)
             if batch.traces and not self.queues:
                 self.begins = min(_first_time(trace) for trace in batch.traces.values())
@@ -101,11 +115,36 @@ class Survey:
                 self.check()
         daylight.finish()
 
+    def revised(self, options: ReadOptions, repairs: Repairs) -> tuple[ReadOptions, Repairs] | None:
+        """How the files must be read again before they are put in order, if they must."""
+        if self.plain_hosts and (self.parted or len(self.plain_hosts) > 1):
+            return replace(options, by_host=True), repairs
+        if options.believed is None and (believed := self.extremes.believed()):
+            return replace(options, believed=believed), repairs
+        if not options.as_written and (more := repairs.without_outliers(self.signs)):
+            return options, more
+        return None
+
+    def note_damage(self, options: ReadOptions, repairs: Repairs) -> list[str]:
+        """Add findings to each queue's origin, and give their reasons."""
+        reasons: list[str] = []
+        for queue, facts in () if options.as_written else self.queues.items():
+            # In one file that is in order, samples share a time because its stamps are coarse.
+            mixed = facts.kind == "depths" and (len(self.names) > 1 or not facts.ordered)
+            mixed &= options.columns.get("queue") != NO_COLUMN
+            parting = (facts.origin.parting or ANY_COLUMN) if mixed else None
+            found = repairs.findings(queue, self.signs, parting)
+            known = {each.code for each in facts.origin.findings}
+            if findings := tuple(each for each in found if each.code not in known):
+                facts.origin = replace(facts.origin, findings=findings + facts.origin.findings)
+                reasons += [each.reason for each in findings if each.code != "duplicates"]
+        return reasons
+
     def check(self) -> None:
         """Raises `InputError` unless there is a trace to estimate from."""
         names = ", ".join(self.names[:3]) + " and others" * (len(self.names) > 3)
         if self._unreadable > self._records:
-            commonest = max(self.skipped, key=lambda skip: skip.count)
+            commonest = max(self._faults, key=lambda skip: skip.count)
             raise InputError(
                 f"most of {names} is unreadable ({self._unreadable:,} of "
                 f"{self._unreadable + self._records:,} records), such as {commonest.examples[0]}"
@@ -129,7 +168,11 @@ class Survey:
 
     @property
     def _unreadable(self) -> int:
-        return sum(skip.count for skip in self.skipped if skip.reason != "too_many_queues")
+        return sum(skip.count for skip in self._faults)
+
+    @property
+    def _faults(self) -> list[Skipped]:
+        return [skip for skip in self.skipped if skip.reason not in NOT_THEIR_FAULT]
 
     def _note(self, queue: str, facts: QueueFacts) -> None:
         if queue in self.queues:
@@ -144,6 +187,9 @@ def combine(surveys: Sequence[Survey], options: ReadOptions) -> Survey:
     skips: list[Skipped] = []
     for survey in surveys:
         whole.extremes.add(survey.extremes)
+        whole.signs.add(survey.signs)
+        whole.plain_hosts |= survey.plain_hosts
+        whole.parted |= survey.parted
         skips += survey.skipped
         for queue, facts in survey.queues.items():
             if queue in whole.queues or len(whole.queues) < options.max_queues:

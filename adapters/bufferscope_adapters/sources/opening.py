@@ -3,20 +3,22 @@
 import contextlib
 import glob
 import logging
+import lzma
 import re
 import stat
+import zlib
 from pathlib import Path
 
 from bufferscope.core.errors import InputError
 from bufferscope_adapters.addresses import address
 from bufferscope_adapters.clock import Clock
 from bufferscope_adapters.formats.options import ReadOptions
-from bufferscope_adapters.sources.files import expand, is_plain
+from bufferscope_adapters.sources.files import expand, is_plain, unpacker
 from bufferscope_adapters.sources.followed import FollowedFile
 from bufferscope_adapters.sources.piped import Piped
 from bufferscope_adapters.sources.recorded import RecordedFile
 from bufferscope_adapters.sources.rotation import is_rotation
-from bufferscope_adapters.sources.source import Source
+from bufferscope_adapters.sources.source import CHUNK, Source
 from bufferscope_adapters.sources.syslog import SCHEMES, Syslog
 
 MAX_SOURCES = 100
@@ -29,6 +31,7 @@ def open_sources(
 ) -> list[Source]:
     streams = [each for each in dict.fromkeys(arguments) if each == "-" or _scheme(each)]
     paths = _paths([each for each in arguments if each not in streams])
+    paths = paths if options.as_written else [path for path in paths if not _is_copy(path, paths)]
     if len(streams) + len(paths) > MAX_SOURCES:
         raise InputError(f"watch follows at most {MAX_SOURCES} sources; run several, or name fewer")
     with contextlib.ExitStack() as stack:
@@ -75,6 +78,24 @@ def _paths(arguments: list[str]) -> list[Path]:
                 name = str(path.resolve())
             paths.setdefault(name, path)
     return list(paths.values())
+
+
+def _is_copy(path: Path, paths: list[Path]) -> bool:
+    """Whether this is an archive of another of the files, as in the middle of a rotation."""
+    original = path.with_suffix("")
+    if original == path or original not in paths or not (path.is_file() and original.is_file()):
+        return False
+    try:
+        with path.open("rb") as file, original.open("rb") as other:
+            unpack = unpacker(file.read(10))
+            file.seek(0)
+            start = unpack(file).read(CHUNK) if unpack else b""
+            same = bool(start) and other.read(len(start)) == start
+    except (OSError, EOFError, zlib.error, lzma.LZMAError):
+        return False
+    if same:
+        log.warning("%s is a compressed copy of %s, and is left out", path, original)
+    return same
 
 
 def _file(

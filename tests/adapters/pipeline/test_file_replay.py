@@ -1,3 +1,4 @@
+import io
 import pickle
 import tempfile
 
@@ -152,10 +153,9 @@ def test_a_log_that_is_nearly_in_order_needs_no_temporary_files(tmp_path, monkey
 def test_the_pieces_give_what_the_whole_does(tmp_path, on_disk):
     rows, options = disordered(jobs(500, ties=True), 40), ReadOptions()
     paths = written(tmp_path, rows[::2], rows[1::2])
-    folder = str(tmp_path) if on_disk else None
-    parts = [
-        pickle.loads(pickle.dumps(external_sort.sort_file(path, options, folder))) for path in paths
-    ]
+    spill = io.BytesIO() if on_disk else None
+    parts = [external_sort.sort_file(path, options, spill) for path in paths]
+    parts = pickle.loads(pickle.dumps(parts))
     parts.sort(key=lambda part: part[0].rank)
     recorder = Recorder()
     for queue, facts in combine([survey for survey, _ in parts], options).queues.items():

@@ -43,14 +43,19 @@ def test_servers_that_hang_do_not_lower_it():
     assert seen_at(log, trace["arrival"][-1]) == LIMIT
 
 
+@pytest.mark.parametrize("digits", [None, 3])
 @pytest.mark.parametrize("later", [8, 20, 40])
-def test_a_new_limit_is_followed(later):
+def test_a_new_limit_is_followed_and_the_old_one_never_comes_back(later, digits):
     first, second = bursts(2000, 3), bursts(2000, 4)
     second["arrival"] += first["arrival"][-1] + 1
-    logs = [log_of(first, SERVERS, capacity=LIMIT), log_of(second, SERVERS, capacity=later)]
+    logs = [
+        log_of(trace, SERVERS, capacity=limit, digits=digits)
+        for trace, limit in ((first, LIMIT), (second, later))
+    ]
     assert plain_queue(**second, servers=SERVERS, capacity=later)[2].any()
     log = {name: np.concatenate([each[name] for each in logs]) for name in logs[0]}
-    moments = np.linspace(second["arrival"][0], second["arrival"][-1], 15)
+    moments = np.linspace(second["arrival"][0], second["arrival"][-1], 25)
     seen = [seen_at(log, moment) for moment in moments]
     assert set(seen) <= {LIMIT, None, later}
+    assert LIMIT not in seen[seen.index(later) :]
     assert seen[-5:] == [later] * 5

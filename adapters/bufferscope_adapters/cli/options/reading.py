@@ -84,6 +84,9 @@ class Reading:
         _statuses,
         default=ReadOptions.loss_statuses,
     )
+    as_written: bool = option(
+        "Keep duplicate records and outlying jobs, and do not undo a step back of the clock."
+    )
 
 
 READING_GROUPS: tuple[type, ...] = (Reading,)
@@ -102,6 +105,7 @@ def read_options(options: Options) -> ReadOptions:
         encoding=given.encoding,
         decimal=given.decimal,
         loss_statuses=given.loss_statuses,
+        as_written=given.as_written,
         rate_given=any(options.get(Observation, queue).rate for queue in (None, *options.queues)),
         max_queues=options.get(Intake).max_queues,
         rate=options.get(Observation).rate,

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bufferscope.core.finding import Finding
 from bufferscope.core.headings import outcome_of
 from bufferscope.core.identities import class_names
 from bufferscope.core.trace import IDENTITIES, OUTCOMES, SERVED, blanked, with_duration
@@ -33,12 +34,19 @@ def read_columns(
     complete(records)
 
 
-def origin_of(format: str, spellings: dict[str, Spelling], parting: str | None = None) -> Origin:
+def origin_of(
+    format: str,
+    spellings: dict[str, Spelling],
+    parting: str | None = None,
+    findings: tuple[Finding, ...] = (),
+) -> Origin:
     """What a table's way of writing says of its records."""
     job = spellings["end"].coarse_for if "end" in spellings else None
     return Origin(
         format,
-        findings=(in_whole_seconds("write the ends with their milliseconds", job),) if job else (),
+        findings=(in_whole_seconds("write the ends with their milliseconds", job),)
+        if job
+        else findings,
         unitless=tuple(field for field, spelling in spellings.items() if spelling.unitless),
         parting=parting,
     )

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from bufferscope.core.errors import InputError
+from bufferscope.core.finding import Finding
 from bufferscope.core.headings import SECONDS, unit_in, words
 from bufferscope_adapters.formats.batch import Origin
 from bufferscope_adapters.formats.messages import shown
@@ -17,8 +18,8 @@ from bufferscope_adapters.formats.records import LONG_LINE, Records
 from bufferscope_adapters.formats.tables.columns import origin_of, read_columns
 from bufferscope_adapters.formats.tables.days import with_days
 from bufferscope_adapters.formats.tables.header import choose_fields
-from bufferscope_adapters.formats.tables.hints import series_hint
 from bufferscope_adapters.formats.tables.layout import COMMENT, Layout, find_layout
+from bufferscope_adapters.formats.tables.series import find_series
 from bufferscope_adapters.formats.tables.spelling import Spelling, is_value, learn_spellings
 from bufferscope_adapters.formats.text.block import Block
 from bufferscope_adapters.formats.text.cells import Cells
@@ -47,6 +48,7 @@ class Csv(Reader):
     parting: str | None = None
     #: Where each column begins, if a rule of dashes beneath the header shows it.
     ruler: tuple[int, ...] = ()
+    findings: tuple[Finding, ...] = ()
 
     @classmethod
     def detect(cls, head: Block, options: ReadOptions) -> Self | None:
@@ -92,8 +94,8 @@ class Csv(Reader):
         table.spellings = learn_spellings(
             labels, samples, options, head.place.name, semicolons=layout.delimiter == ";"
         )
-        if kind == "depths" and "queue" not in places:
-            table.parting = series_hint(layout.names, list(places.values()), sample)
+        if kind == "depths" and "queue" not in (*places, *options.columns):
+            table.parting, table.findings = find_series(layout.names, [*places.values()], sample)
         return table
 
     @classmethod
@@ -116,7 +118,9 @@ class Csv(Reader):
         return {field: column.take(records.sound) for field, column in cells.items()}
 
     def read(self, block: Block, options: ReadOptions) -> Records:
-        records, cells = self.rows(block, origin_of("csv", self.spellings, self.parting))
+        records, cells = self.rows(
+            block, origin_of("csv", self.spellings, self.parting, self.findings)
+        )
         read_columns(records, cells, self.spellings, options)
         return records
 

@@ -34,7 +34,7 @@ _LENGTHS = {
     "size": r"\b(generated|output|completion|tokens|bytes|size|length)",
 }
 _OUTCOME = r"\b(status|code|outcome|result)\b"
-_MOST_COLUMNS, _ROWS = 100, 200
+MOST_COLUMNS, _ROWS = 100, 200
 _PLAINLY = (
     "Say which columns to use, as in --column arrival=NAME with --column service=NAME (time in "
     "service), --column duration=NAME (wait plus service) or --column end=NAME, and give --unit "
@@ -69,10 +69,10 @@ def hint(names: Sequence[str], found: dict[str, int], sample: Sample, options: R
     ]
     statuses = [
         name
-        for place, name in enumerate(names[:_MOST_COLUMNS])
+        for place, name in enumerate(names[:MOST_COLUMNS])
         if re.search(_OUTCOME, _said(name)) and _has_losses(sample(place), options)
     ]
-    if "outcome" not in found and len(statuses) == 1 and _is_plain(statuses[0]):
+    if "outcome" not in found and len(statuses) == 1 and is_plain(statuses[0]):
         flags.append(f"--column outcome={statuses[0]}")
     unknown = [field for field, column in chosen.items() if column.unit is None and field != "size"]
     more = [f"--unit {field}=UNIT unless it is in seconds" for field in unknown]
@@ -83,27 +83,17 @@ def hint(names: Sequence[str], found: dict[str, int], sample: Sample, options: R
     return f"{doubt}Give {' '.join(flags)}" + "".join(f", and {each}" for each in more)
 
 
-def series_hint(names: Sequence[str], taken: Sequence[int], sample: Sample) -> str:
-    """The option that parts samples of several series."""
-    labels = [
-        name
-        for place, name in enumerate(names[:_MOST_COLUMNS])
-        if place not in taken and _is_plain(name) and not any(map(is_number, sample(place)[:20]))
-    ]
-    return f"--column queue={labels[0] if len(labels) == 1 else 'NAME'}"
-
-
 def _candidates(
     names: Sequence[str], found: dict[str, int], sample: Sample, options: ReadOptions
 ) -> tuple[dict[str, list[_Column]], dict[str, list[_Column]]]:
     """By what their names suggest, the columns of points in time and those of lengths."""
     fields = {place: "stamp" if field == "time" else field for field, place in found.items()}
-    days = [at for at, name in enumerate(names[:_MOST_COLUMNS]) if _said(name) in ("date", "day")]
+    days = [at for at, name in enumerate(names[:MOST_COLUMNS]) if _said(name) in ("date", "day")]
     days = [place for place in days if mostly(is_day, sample(place))]
     moments: dict[str, list[_Column]] = {}
     lengths: dict[str, list[_Column]] = {}
-    for place, name in enumerate(names[:_MOST_COLUMNS]):
-        if place in days or not (place in fields or _is_plain(name)):
+    for place, name in enumerate(names[:MOST_COLUMNS]):
+        if place in days or not (place in fields or is_plain(name)):
             continue
         texts = sample(place)[:_ROWS]
         if len(days) == 1 and mostly(CLOCK.fullmatch, texts) and not _role(_LENGTHS, name):
@@ -221,6 +211,6 @@ def _said(name: str) -> str:
     return " ".join(words(re.sub("(?<=[a-z])(?=[A-Z])", " ", name)))
 
 
-def _is_plain(name: str) -> bool:
+def is_plain(name: str) -> bool:
     """Whether it can be pasted into a command as it is."""
     return bool(re.fullmatch(r"[\w.@-]{1,60}", name))

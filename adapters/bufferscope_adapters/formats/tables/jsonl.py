@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from bufferscope.core.finding import Finding
 from bufferscope.core.trace import FIELDS
 from bufferscope_adapters.formats.options import ReadOptions
 from bufferscope_adapters.formats.reader import Reader
@@ -13,6 +14,7 @@ from bufferscope_adapters.formats.records import Records
 from bufferscope_adapters.formats.tables.columns import origin_of, read_columns
 from bufferscope_adapters.formats.tables.days import with_days
 from bufferscope_adapters.formats.tables.header import choose_fields, find_fields
+from bufferscope_adapters.formats.tables.series import find_series
 from bufferscope_adapters.formats.tables.spelling import Spelling, is_value, learn_spellings
 from bufferscope_adapters.formats.text.block import Block
 from bufferscope_adapters.formats.text.json_objects import find_by_keys, keys_in, objects_in
@@ -32,6 +34,9 @@ class JsonLines(Reader):
     spellings: dict[str, Spelling]
     #: The fields that have had a value.
     seen: list[str]
+    #: As in `Origin`.
+    parting: str | None = None
+    findings: tuple[Finding, ...] = ()
 
     @classmethod
     def detect(cls, head: Block, options: ReadOptions) -> Self | None:
@@ -63,7 +68,10 @@ class JsonLines(Reader):
         if not head.ended and not any(map(is_value, samples[seen[0]])):
             return None
         labels = {field: keys[field] for field in cells}
-        return cls(kind, keys, learn_spellings(labels, samples, options, head.place.name), seen)
+        reader = cls(kind, keys, learn_spellings(labels, samples, options, head.place.name), seen)
+        if kind == "depths" and "queue" not in (*places, *options.columns):
+            reader.parting, reader.findings = find_series(names, [*places.values()], sample)
+        return reader
 
     def read(self, block: Block, options: ReadOptions) -> Records:
         found = find_by_keys(block, self.keys)
@@ -72,7 +80,8 @@ class JsonLines(Reader):
                 self.seen.append(field)
         cells = {field: column for field, column in found.cells.items() if field in self.seen}
         spellings = {field: each for field, each in self.spellings.items() if field in self.seen}
-        records = Records(block.place, found.lines, origin_of("jsonl", spellings), self.kind)
+        origin = origin_of("jsonl", spellings, self.parting, self.findings)
+        records = Records(block.place, found.lines, origin, self.kind)
         records.skip_lines(block, found.others, NOT_AN_OBJECT, is_remark)
         # A program's own messages have a time, and none of the other keys of its records.
         others = [cells[field].absent() for field in self.seen[1:] if field in _TELLING]

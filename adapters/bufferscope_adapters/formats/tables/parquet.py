@@ -20,6 +20,7 @@ from bufferscope_adapters.formats.records import Records
 from bufferscope_adapters.formats.tables.columns import in_utc, origin_of, read_column, read_columns
 from bufferscope_adapters.formats.tables.days import DAYS, with_days
 from bufferscope_adapters.formats.tables.header import choose_fields
+from bufferscope_adapters.formats.tables.series import find_series
 from bufferscope_adapters.formats.tables.spelling import DATE, NUMBER, Spelling, learn_spellings
 from bufferscope_adapters.formats.text.block import Place
 from bufferscope_adapters.formats.text.cells import Cells
@@ -61,6 +62,8 @@ def _batches(table: Any, name: str, options: ReadOptions) -> Iterator[tuple[Batc
             if field in options.columns or not is_tolerated(kind, field, labels):
                 raise
             del labels[field]
+    unparted = kind == "depths" and "queue" not in (*places, *options.columns)
+    series = find_series(names, [*places.values()], sample) if unparted else (None, ())
     spellings: dict[str, Spelling] = {}
     queues: list[str] = []
     done = 0
@@ -74,7 +77,9 @@ def _batches(table: Any, name: str, options: ReadOptions) -> Iterator[tuple[Batc
                 samples[field] = cells.take(slice(HEAD_LINES)).texts()
             spellings = learn_spellings({f: labels[f] for f in samples}, samples, options, name)
         place = Place(name, done, noun="row")
-        records = Records(place, np.arange(len(rows)), origin_of("parquet", spellings), kind)
+        records = Records(
+            place, np.arange(len(rows)), origin_of("parquet", spellings, *series), kind
+        )
         for field, array in columns.items():
             _read(records, field, array, spellings[field], options)
         read_columns(records, texts, spellings, options)

@@ -116,7 +116,9 @@ class Limit:
         self.value = self.value if self.latest is None else self.latest
         limits = self._count_limits(walk.found, dropped, tick)
         self.latest = self.value
-        self.value = max(self.settled.value(self.latest, self._blur() if tick else 0), 1.0)
+        blur = self._blur() if tick else 0
+        self.settled.forget_passed(arrival, np.where(walk.lost, 0.0, walk.found + 1.0), blur)
+        self.value = max(self.settled.value(self.latest, blur), 1.0)
         return limits
 
     def _count_limits(self, found: Ints, lost: Bools, tick: float) -> Floats:

@@ -42,6 +42,16 @@ class SettledLimit:
         self.admitted, self.reached = arrival, max(self.reached, end)
         self.stay, self.peak = max(self.stay, stay), max(self.peak, peak)
 
+    def forget_passed(self, arrival: Floats, levels: Floats, blur: float) -> None:
+        """Drop the losses since which the queue has been longer, given each job's level."""
+        highest = np.append(np.maximum.accumulate(levels[::-1])[::-1], 0)
+        stands = highest[np.searchsorted(arrival, self.times, "right")] <= self.most + blur
+        self.times, self.least, self.most = (
+            self.times[stands],
+            self.least[stands],
+            self.most[stands],
+        )
+
     def kept(self, times: Floats) -> slice | np.ndarray:
         """Which of some losses, in order, are worth holding."""
         first = max(int(np.searchsorted(times, self._until(_SETTLES_LOWER), "right")) - VOTING, 0)
@@ -61,8 +71,10 @@ class SettledLimit:
     def value(self, latest: float, blur: float) -> float:
         """Infinite if no limit is known. `latest` is what the losses say if taken at their word."""
         count = self._count(_SETTLES)
-        if count == len(self.times) or math.isinf(latest):
-            return latest
+        if math.isinf(latest) or not len(self.times):
+            return math.inf
+        if count == len(self.times):
+            return self._vote(count, blur) if blur else latest
         settled, older = (self._vote(each, blur) for each in (count, self._count(_SETTLES_LOWER)))
         settled = older if _SLIGHTLY * older <= settled < older else settled
         unsettled = self.least[count:]
@@ -71,7 +83,7 @@ class SettledLimit:
         # A new limit shows only here. Had jobs been missing, these losses would hardly agree.
         latest = likeliest(unsettled[-VOTING:], self.most[count:][-VOTING:])
         agree = (np.abs(unsettled[-VOTING:] - latest) <= blur).all()
-        return latest if agree and self.peak <= latest + blur else math.inf
+        return latest if agree and self.peak <= latest + (blur > 1) * blur else math.inf
 
     def _until(self, stays: float) -> float:
         # While every server hangs, nothing but refusals is logged, for however long.

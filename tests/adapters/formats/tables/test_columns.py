@@ -1,5 +1,6 @@
 """The columns that a table may have for something else, in each kind of file."""
 
+import io
 import json
 
 import numpy as np
@@ -62,7 +63,7 @@ def test_a_duration_gives_the_end_or_the_arrival_only_where_one_is_needed():
 
 def test_they_pass_through_the_external_sort(tmp_path):
     pd.DataFrame(JOBS)[::-1].to_csv(tmp_path / "jobs.csv", index=False)
-    survey, runs = sort_file(str(tmp_path / "jobs.csv"), ReadOptions(), str(tmp_path))
+    survey, runs = sort_file(str(tmp_path / "jobs.csv"), ReadOptions(), io.BytesIO())
     (trace,) = merged("default", survey.queues["default"], runs["default"])
     for name, values in as_trace(JOBS).columns.items():
         np.testing.assert_array_equal(trace.columns[name], values)

@@ -1,0 +1,246 @@
+"""Finds records that are there twice: from a copy of a file, an overlap, or a doubled logger.
+
+Two requests can be alike in all that is logged, so one pair proves nothing. The sign is a long
+run of times at each of which every record has a twin.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bufferscope.core.trace import Trace, joined
+from bufferscope.numerics.arrays import Bools, Ints
+from bufferscope_adapters.formats.batch import Batch
+from bufferscope_adapters.formats.records import seconds
+from bufferscope_adapters.pipeline.record_order import content_hashes
+from bufferscope_adapters.pipeline.times import stays, ticks_of, times_of
+
+#: A column that says which file each record is from, while they are put in order.
+FILE = "file"
+#: By chance, at most every other time has only pairs. A shorter run must be the whole trace.
+_RUN, _SHORTEST_RUN = 32, 8
+#: More records than this at one time are let through unjudged.
+_MOST_TIED = 100_000
+_MOST_STRETCHES = 1000
+#: What each time's records can be: copies from several files, pairs, threes, or just several.
+_ACROSS, _TWICE, _THRICE, _SEVERAL = range(4)
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Seconds between which every record is there so many times."""
+
+    first: float
+    last: float
+    copies: int
+    #: If all its records are alike, they may as well be jobs that come in pairs.
+    varied: bool
+
+
+@dataclass
+class Twins:
+    """What is doubled in one queue."""
+
+    across_files: bool = False
+    stretches: list[Stretch] = field(default_factory=list)
+    #: Depth samples of one time differ, as those of several series do.
+    several_series: bool = False
+
+    def __bool__(self) -> bool:
+        return self.across_files or bool(self.stretches) or self.several_series
+
+
+@dataclass
+class _Run:
+    times: int = 0
+    first: float = math.nan
+    last: float = math.nan
+    stay: float = 0.0
+    contents: set[int] = field(default_factory=set)
+
+
+class Duplicates:
+    """Takes one queue's records in order. Drops the `known` twins, and looks for more."""
+
+    def __init__(self, known: Twins | None = None) -> None:
+        self.found, self.dropped = Twins(), 0
+        self._known = known or Twins()
+        self._held: Trace | None = None
+        self._runs: dict[int, _Run] = {}
+        self._times = 0
+
+    def through(self, traces: Iterable[Trace]) -> Iterator[Trace]:
+        for trace in traces:
+            yield from self.take(trace)
+        yield from self.finish()
+
+    def take(self, trace: Trace) -> list[Trace]:
+        """The records to keep. Those of the last time are held, since more may share it."""
+        if trace.times is None:
+            return [_without_file(trace)]
+        times, parts = ticks_of(trace), []
+        if self._held is not None:
+            tied = int(np.searchsorted(times, ticks_of(self._held)[0], "right"))
+            self._held = joined([self._held, trace.take(slice(tied))]) if tied else self._held
+            if tied == len(trace) and len(self._held) < _MOST_TIED:
+                return []
+            parts, trace, times = [self._held], trace.take(slice(tied, None)), times[tied:]
+        last = int(np.searchsorted(times, times[-1])) if len(times) else 0
+        self._held = trace.take(np.arange(last, len(trace))) if len(times) else None
+        return self._kept([*parts, trace.take(slice(last))])
+
+    def finish(self) -> list[Trace]:
+        kept = self._kept([] if self._held is None else [self._held])
+        for sign in list(self._runs):
+            self._close(sign, max(min(self._times, _RUN), _SHORTEST_RUN))
+        return kept
+
+    def _kept(self, parts: list[Trace]) -> list[Trace]:
+        kept = []
+        for trace in filter(len, parts):
+            own = self._without_known(trace) if self._known else trace
+            self.dropped += len(trace) - len(own)
+            self.look(own)
+            kept.append(_without_file(own))
+        return kept
+
+    def _without_known(self, trace: Trace) -> Trace:
+        if self._known.across_files and FILE in trace.columns:
+            groups = _Groups(trace)
+            # The first copy of a record in each file is one record, the second another, and so on.
+            places = groups.codes * len(trace) + _ranks(groups.by_file(trace))
+            trace = trace.take(np.sort(np.unique(places, return_index=True)[1]))
+        times = seconds(times_of(trace))
+        for each in self._known.stretches:
+            if each.varied and each.first <= times[-1] and times[0] <= each.last:
+                inside = (each.first <= times) & (times <= each.last)
+                keep = ~inside | (_ranks(_Groups(trace).codes) % each.copies == 0)
+                trace, times = trace.take(keep), times[keep]
+        return trace
+
+    @property
+    def goes_on(self) -> bool:
+        """Whether the latest records are doubled, and too varied to be jobs that come in pairs."""
+        runs = (self._runs.get(sign, _Run()) for sign in (_TWICE, _THRICE))
+        return any(run.times >= _RUN and len(run.contents) >= _SHORTEST_RUN for run in runs)
+
+    def look(self, trace: Trace) -> None:
+        """Only look for twins, among records that are in order."""
+        times = ticks_of(trace)
+        tied = times[1:] == times[:-1]
+        self._times += len(times) - int(np.count_nonzero(tied))
+        if not tied.any():
+            for sign in list(self._runs):
+                self._close(sign)
+            return
+        starts = np.flatnonzero(np.append(True, ~tied))
+        sizes = np.diff(starts, append=len(times))
+        marks = np.zeros((4, len(starts)), bool)
+        chosen = _in_long_runs(sizes > 1)
+        if len(rows := np.flatnonzero(np.repeat(chosen, sizes))):
+            marks[:, chosen] = _signs(trace.take(rows), np.cumsum(sizes[chosen]) - sizes[chosen])
+        for sign, marked in enumerate(marks):
+            self._follow(sign, marked, trace, np.append(starts, len(times)))
+
+    def _follow(self, sign: int, marked: Bools, trace: Trace, edges: Ints) -> None:
+        if not marked[0]:
+            self._close(sign)
+        for start, stop in _runs(_in_long_runs(marked)).tolist():
+            part, run = trace.take(slice(edges[start], edges[stop])), self._runs.get(sign, _Run())
+            first, run.last = seconds(times_of(part)[[0, -1]]).tolist()
+            run.first = run.first if run.times else first
+            run.times, run.stay = run.times + stop - start, max(run.stay, float(stays(part).max()))
+            if len(run.contents) < _SHORTEST_RUN:
+                run.contents.update(np.unique(content_hashes(part))[:_SHORTEST_RUN].tolist())
+            self._runs[sign] = run
+            if stop < len(marked):
+                self._close(sign)
+
+    def _close(self, sign: int, enough: int = _RUN) -> None:
+        run, found = self._runs.pop(sign, None), self.found
+        if run is None or run.times < enough:
+            return
+        found.across_files |= sign == _ACROSS
+        found.several_series |= sign == _SEVERAL
+        if sign in (_TWICE, _THRICE) and len(found.stretches) < _MOST_STRETCHES:
+            # A log is doubled from some line on, and lines are written as jobs end.
+            varied = len(run.contents) >= _SHORTEST_RUN
+            found.stretches.append(
+                Stretch(run.first - run.stay, run.last + run.stay, sign + 1, varied)
+            )
+
+
+class _Groups:
+    """Numbers the records, in order of time, so that identical ones have the same code."""
+
+    def __init__(self, trace: Trace) -> None:
+        times, hashes = ticks_of(trace), content_hashes(trace)
+        order = np.lexsort((hashes, times))
+        times, hashes = times[order], hashes[order]
+        new = np.append(True, (times[1:] != times[:-1]) | (hashes[1:] != hashes[:-1]))
+        self.codes: Ints = np.empty(len(trace), np.int64)
+        self.codes[order] = np.cumsum(new) - 1
+
+    def by_file(self, trace: Trace) -> Ints:
+        files = trace.columns[FILE].astype(np.int64)
+        codes: Ints = self.codes * (files.max() + 1) + files
+        return codes
+
+
+def _signs(trace: Trace, starts: Ints) -> Bools:
+    """For each time, whose first row is given, which of the four signs it shows."""
+    groups = _Groups(trace)
+    counts = np.bincount(groups.codes)
+    most = counts
+    if FILE in trace.columns:
+        most = np.zeros_like(counts)
+        np.maximum.at(most, groups.codes, _ranks(groups.by_file(trace)) + 1)
+    own = most[groups.codes]
+    differ = np.maximum.reduceat(groups.codes, starts) > np.minimum.reduceat(groups.codes, starts)
+    across = np.logical_and.reduceat(counts[groups.codes] >= 2 * own, starts)
+    copies = np.gcd.reduceat(own, starts)
+    # Series that are both idle are alike, so it takes only some samples that differ.
+    several = np.full(len(starts), trace.kind == "depths" and differ.any())
+    return np.array([across, copies % 2 == 0, copies % 3 == 0, several])
+
+
+def _ranks(codes: Ints) -> Ints:
+    """For each, how many with its code come before it."""
+    order = np.argsort(codes, kind="stable")
+    ranks = np.empty(len(codes), np.int64)
+    ranks[order] = np.arange(len(codes)) - np.searchsorted(codes[order], codes[order])
+    return ranks
+
+
+def _runs(marked: Bools) -> Ints:
+    """The start and stop of each run."""
+    return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _in_long_runs(marked: Bools) -> Bools:
+    """Those of them that are in a long run, or in one that may go on in another piece."""
+    runs = _runs(marked)
+    long = (runs[:, 1] - runs[:, 0] >= _RUN) | (runs[:, 0] == 0) | (runs[:, 1] == len(marked))
+    result = np.zeros(len(marked), bool)
+    for start, stop in runs[long].tolist():
+        result[start:stop] = True
+    return result
+
+
+def from_file(batch: Batch, number: int | None) -> Batch:
+    """With each record marked as from the file of that number, if it is one of several."""
+    if number is None:
+        return batch
+    traces = {
+        queue: Trace(trace.kind, trace.columns | {FILE: np.full(len(trace), number, np.int32)})
+        for queue, trace in batch.traces.items()
+    }
+    return replace(batch, traces=traces)
+
+
+def _without_file(trace: Trace) -> Trace:
+    if FILE not in trace.columns:
+        return trace
+    return Trace(trace.kind, {name: each for name, each in trace.columns.items() if name != FILE})

@@ -62,7 +62,8 @@ class DaylightWatch:
                 queue,
                 f"{self.name}: the times go back from {_spelled(before)} to {_spelled(after)}, as "
                 "when daylight saving ends, and name no zone; give theirs, as in "
-                f"--time-zone {zone}, or --time-zone UTC --as-written if the rows are only out of order",
+                f"--time-zone {zone}, or --time-zone UTC --as-written if the rows are only "
+                "out of order",
             )
 
     def _went_on(self, before: int, after: int) -> None:

@@ -15,7 +15,7 @@ from bufferscope.core.trace import Trace
 from bufferscope.numerics.state import Tree, from_tree, to_tree
 from bufferscope.observer import Observer, estimate_with, restore_observer, save_observer
 from bufferscope_adapters.formats.batch import NOT_THEIR_FAULT, Origin, Skipped
-from bufferscope_adapters.formats.options import TABLES
+from bufferscope_adapters.formats.options import TABLES, mappings
 from bufferscope_adapters.outputs.snapshot import Snapshot
 
 MAX_QUEUES = 1000
@@ -168,7 +168,7 @@ class Queues:
 
 def _estimate(observer: Observer, origin: Origin) -> Estimate:
     estimate = estimate_with(observer, origin.findings)
-    if origin.format in (*TABLES, "parquet"):
+    if origin.format in (*TABLES, "parquet", *mappings()):
         estimate = with_load_checked(estimate, low=bool(origin.unitless))
     audit = dataclasses.replace(estimate.audit, inferred=origin.inferred + estimate.audit.inferred)
     return dataclasses.replace(estimate, audit=audit)

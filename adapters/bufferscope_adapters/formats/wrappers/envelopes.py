@@ -25,6 +25,8 @@ _KEYS = {
         *("SYSLOG_IDENTIFIER", "_COMM"),
     ),
 }
+#: No program's own records have these keys together.
+_TELLING = ({"log", "stream"}, {"message", "podName", "containerName"}, {"textPayload"})
 #: Docker cuts a longer line into pieces of this many bytes.
 _PIECE = 16 << 10
 _FEED, _SPACE, _BACKSLASH, _U = b"\n \\u"
@@ -47,7 +49,7 @@ def find_envelope(head: Block) -> tuple[dict[str, str], bool] | None:
     for name in ("host", "program"):
         if key := next(filter(known.__contains__, _KEYS[name]), None):
             keys[name] = key
-    return keys, message == "MESSAGE" or known >= {"log", "stream"}
+    return keys, message == "MESSAGE" or any(known >= each for each in _TELLING)
 
 
 def opened(block: Block, keys: dict[str, str]) -> tuple[Block, list[int]]:

@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from bufferscope_adapters.formats.wrappers.prefixes import (
     without_prefix,
 )
 
-MAX_LAYERS = 6
+MAX_LAYERS, _MOST_WAYS = 6, 12
 _COLOURS, _ENVELOPE, _SYSLOG = "colours", "envelope", "syslog"
 _COLOUR = re.compile(rb"\x1b\[[\d;]{0,20}m")
 #: How JSON, a line of Envoy's and a syslog message begin, and no row of a table does.
@@ -77,19 +78,26 @@ def has_repeats(layers: Sequence[Layer]) -> bool:
 
 def possible_layers(head: Block, options: ReadOptions) -> list[list[Layer]]:
     """Each way in which the first lines may be wrapped, the likeliest first."""
-    layers: list[Layer] = []
-    while len(layers) < MAX_LAYERS and (layer := _next(unwrapped(head, layers).bare(), options)):
-        layers.append(layer)
-    ways = [layers[:depth] for depth in reversed(range(len(layers) + 1))]
+    ways = list(islice(_ways(head, [], options), _MOST_WAYS))
+    ways += [[]] * ([] not in ways)
     # The user's own format may begin with what looks like a prefix.
     if options.log_format:
         ways.sort(key=lambda way: not all(layer.certain for layer in way))
     return ways
 
 
-def _next(head: Block, options: ReadOptions) -> Layer | None:
+def _ways(head: Block, outer: list[Layer], options: ReadOptions) -> Iterator[list[Layer]]:
+    for layer in _next(unwrapped(head, outer).bare(), options) if len(outer) < MAX_LAYERS else ():
+        yield from _ways(head, [*outer, layer], options)
+        if layer.certain:
+            break
+    yield outer
+
+
+def _next(head: Block, options: ReadOptions) -> Iterator[Layer]:
+    """Each wrapper that may be the outermost."""
     if _COLOUR.search(head.text):
-        return Layer(_COLOURS)
+        yield Layer(_COLOURS)
     lines = [line[:1000] for line in head.lines if line.strip() and not is_notice(line)]
     lines = lines[:: len(lines) // _SAMPLE + 1]
     for name, prefix in PREFIXES.items():
@@ -97,12 +105,11 @@ def _next(head: Block, options: ReadOptions) -> Layer | None:
         if any(matches) and _is_shown(prefix, matches, options):
             used = [prefix.templates[at] for at in by_use(head, templates_of(prefix.templates))[0]]
             templates = dict.fromkeys([*used, *prefix.templates, *prefix.last])
-            return Layer(name, list(templates), certain=prefix.certain)
+            yield Layer(name, list(templates), certain=prefix.certain)
     if 2 * sum(line.startswith(b"{") for line in lines) > len(lines) and (
         envelope := find_envelope(head)
     ):
-        return Layer(_ENVELOPE, keys=envelope[0], certain=envelope[1])
-    return None
+        yield Layer(_ENVELOPE, keys=envelope[0], certain=envelope[1])
 
 
 def _is_shown(prefix: Prefix, matches: list[re.Match[bytes] | None], options: ReadOptions) -> bool:

@@ -66,16 +66,16 @@ PREFIXES = {
         r"(?P<host>(?P<program>.+?)(?:[-_]\d+|\.\d+\.\S+)?)",
         certain=False,
     ),
-    "stern": Prefix(
-        r"([a-z][a-z\d.-]* [a-z][a-z\d-]*) (?![a-z][a-z\d-]* (?:[\[{<]|\d\S{7}))",
-        ("{sender} {through} ",),
-        r"(?P<host>[a-z][a-z\d.-]*) (?P<program>[a-z][a-z\d-]*)",
-        certain=False,
-    ),
     "stern with namespaces": Prefix(
         r"([a-z][a-z\d-]* [a-z][a-z\d.-]* [a-z][a-z\d-]*) ",
         ("{sender} {} {through} ",),
         r"(?P<host>[a-z][a-z\d-]* [a-z][a-z\d.-]*) (?P<program>[a-z][a-z\d-]*)",
+        certain=False,
+    ),
+    "stern": Prefix(
+        r"([a-z][a-z\d.-]* [a-z][a-z\d-]*) ",
+        ("{sender} {through} ",),
+        r"(?P<host>[a-z][a-z\d.-]*) (?P<program>[a-z][a-z\d-]*)",
         certain=False,
     ),
 }

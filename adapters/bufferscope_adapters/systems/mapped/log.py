@@ -1,6 +1,7 @@
 """Reads any of the formats in `formats.toml`."""
 
 import re
+import statistics
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -9,7 +10,7 @@ import numpy as np
 
 from bufferscope.core.errors import InputError
 from bufferscope.core.finding import Finding
-from bufferscope.core.headings import BLANKS
+from bufferscope.core.headings import BLANKS, epoch_unit
 from bufferscope.core.trace import DROPPED, FIELDS, INSTANTS, SERVED, TIMED_OUT
 from bufferscope.numerics.arrays import Bools
 from bufferscope_adapters.formats.batch import Origin
@@ -27,6 +28,7 @@ from bufferscope_adapters.formats.text.block import Block
 from bufferscope_adapters.formats.text.cells import Cells
 from bufferscope_adapters.formats.text.json_objects import keys_in
 from bufferscope_adapters.formats.text.line_format import LineFormat
+from bufferscope_adapters.formats.values.numbers import read_number
 from bufferscope_adapters.formats.whole_seconds import in_whole_seconds
 from bufferscope_adapters.systems.mapped.mapping import Mapping, plain, ways
 from bufferscope_adapters.systems.routes import Routes, plain_name
@@ -35,6 +37,7 @@ from bufferscope_adapters.systems.senders import Senders
 _READ = (*(name for name in FIELDS["jobs"] if name != "client"), "duration")
 #: Programs write these for a time that never came.
 _NEVER = ("unknown", "0001-01-01t00:00:00z")
+_TOO_MANY_SECONDS = 10_000
 _BY_STATUS = Finding(
     "unclear_outcomes",
     "every answer with one of --loss-statuses counts as a refusal by this queue, since the log "
@@ -142,6 +145,7 @@ class Mapped(Reader):
             return False
         units = {name: unit for name, unit in mapping.units.items() if name in labels}
         own = {name: unit for name, unit in units.items() if name not in options.columns}
+        own = _as_shown(own, samples, first)
         given = replace(options, units=own | options.units)
         self.spellings = learn_spellings(labels, samples, given, head.place.name)
         trial = replace(self, routes=Routes(), senders=Senders()).read(head, options)
@@ -200,6 +204,21 @@ class Mapped(Reader):
                 TIMED_OUT
             )
         return outcomes
+
+
+def _as_shown(units: dict[str, str], samples: dict[str, list[str]], first: str) -> dict[str, str]:
+    """A program may be set to count from 1970 in finer units, and to time in nanoseconds."""
+
+    def numbers(name: str) -> list[float]:
+        return [each for text in samples[name][:100] if (each := read_number(text, "."))] or [0.0]
+
+    if unit := epoch_unit(statistics.median(numbers(first))):
+        units = {first: unit} | units
+    if units.get("duration") == "s":
+        lengths = numbers("duration")
+        if statistics.median(lengths) >= _TOO_MANY_SECONDS and not any(n % 1 for n in lengths):
+            units = units | {"duration": "ns"}
+    return units
 
 
 def _never_started(records: Records, cells: dict[str, Cells], cancelled: Bools) -> Bools:

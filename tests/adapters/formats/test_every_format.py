@@ -1,0 +1,88 @@
+"""Each format says the same of one queue's history, bare or under any wrapper."""
+
+import json
+import random
+
+import numpy as np
+import pytest
+
+from tests.adapters.formats.reading import read
+from tests.adapters.formats.written.formats import FORMATS, github, gitlab
+from tests.adapters.formats.written.requests import EPOCH, history
+from tests.adapters.formats.written.wrappers import NAMING, WRAPPERS, wrapped
+
+each_format = pytest.mark.parametrize("name", FORMATS)
+
+
+def milliseconds(values):
+    if any(isinstance(value, str) for value in values):
+        times = np.array(values, "datetime64[ns]")
+        return ((times - np.datetime64(EPOCH, "ms")) / np.timedelta64(1, "ms")).round(1)
+    times = np.array(values, float) * 1000
+    return (times - EPOCH * (times > EPOCH / 2)).round(1)
+
+
+def assert_true_to(requests, columns):
+    truth = sorted(requests, key=lambda request: request.arrival)
+    times = {name: milliseconds(values) for name, values in columns.items()}
+    order, served = np.argsort(times["arrival"]), np.array([not r.refused for r in truth])
+    assert times["arrival"][order].tolist() == [r.arrival - EPOCH for r in truth]
+    assert (times["outcome"][order] == 0).tolist() == served.tolist()
+    for name in times.keys() & {"wait", "service", "start", "end"}:
+        true = np.array([getattr(r, name) - EPOCH * (name in ("start", "end")) for r in truth])
+        assert times[name][order][served].tolist() == true[served].tolist(), name
+
+
+@each_format
+def test_it_is_found_with_no_options_and_read_right(name):
+    written = FORMATS[name]
+    result = read(wrapped(written.lines(written.requests())), **written.options)
+    assert_true_to(written.requests(), result.only)
+    (origin,) = result.origins.values()
+    assert (origin.format.removesuffix("-nodelay"), result.skipped) == (written.format, {})
+
+
+@each_format
+def test_any_wrapper_gives_the_bare_result_and_every_line_is_accounted_for(name):
+    written, draws = FORMATS[name], random.Random(name)
+    lines = written.lines(written.requests(30, seed=draws.randrange(100)))
+    whole = read(wrapped(lines), **written.options)
+    for _ in range(2):
+        record = lines[draws.randrange(len(written.head), len(lines))]
+        lines.insert(draws.randrange(10, len(lines)), record[: draws.randrange(12, 22)] + "\x7f")
+    bare = read(wrapped(lines), **written.options)
+    assert (bare.queues, sum(bare.skipped.values())) == (whole.queues, 2)
+    wrong = []
+    for wrapper in WRAPPERS:
+        text = wrapped(lines, wrapper)
+        try:
+            result = read(text, [draws.randrange(len(text))], **written.options)
+        except ValueError as error:
+            pytest.fail(f"{wrapper}: {error}")
+        wrong += [wrapper] * ((result.queues, result.skipped) != (bare.queues, bare.skipped))
+    assert not wrong
+
+
+@pytest.mark.parametrize("wrapper", NAMING)
+@pytest.mark.parametrize("name", ["haproxy", "istio json", "traefik"])
+def test_each_host_has_its_own_queues(name, wrapper):
+    written = FORMATS[name]
+    requests = {host: written.requests(30, seed) for seed, host in enumerate(("web-1", "web-2"))}
+    text = "".join(wrapped(written.lines(each), wrapper, host) for host, each in requests.items())
+    queues = read(text).queues
+    assert [queue[-5:] for queue in queues] == list(requests)
+    for queue, columns in queues.items():
+        assert_true_to(requests[queue[-5:]], columns)
+    assert len(read(text, columns={"host": "none"}).queues) == 1
+
+
+@pytest.mark.parametrize("indent", [None, 2])
+@pytest.mark.parametrize("shape", ["array", "under a key", "pages"])
+@pytest.mark.parametrize(("job", "tick"), [(github, 1000), (gitlab, 1)])
+def test_json_as_an_api_gives_it(job, tick, shape, indent):
+    jobs = [job(request) for request in history(tick=tick)]
+    pages = [jobs[:30], jobs[30:]] if shape == "pages" else [jobs]
+    pages = [page if shape == "array" else {"total_count": 60, "jobs": page} for page in pages]
+    result = read("".join(json.dumps(page, indent=indent) for page in pages))
+    assert_true_to(history(tick=tick), result.only)
+    assert not result.skipped

@@ -1,6 +1,7 @@
 """The real commands on a real Prometheus that has been given a past."""
 
 import gzip
+import itertools
 import json
 import time
 
@@ -12,9 +13,11 @@ from tests.end_to_end.metrics.servers import backfill, fetched, prometheus, repl
 from tests.end_to_end.watching import watching
 from tests.programs import bufferscope, free_port
 
-QUEUE = scraped(20, scrapes=120)
 #: Names that would end a string, or match others, if they were not quoted.
 NAMES = ["plain", "outbound|80||a.b", "outbound|80||aXb", 'x"} or up{a="', "back\\slash", ".*", "é"]
+#: All but the first are too short to be rebuilt, which would only take time.
+QUEUES = {name: scraped(0, at, 8) if at else scraped(20, 0, 120) for at, name in enumerate(NAMES)}
+LOST = {name: 2 * queue.dropped[-1] for name, queue in QUEUES.items()}
 #: The capacity of each cluster of the recording, and what it refused of its 11,047 requests.
 RECORDED = {"small": (14, 1676), "medium": (44, 941), "large": (124, 235)}
 
@@ -23,7 +26,8 @@ RECORDED = {"small": (14, 1676), "medium": (44, 941), "large": (124, 235)}
 def past(tmp_path):
     """A folder for a Prometheus whose queues, of two replicas each, ran until a minute ago."""
     shift, lines = time.time() - 60 - 15 * 120 - START / 1000, []
-    for each in (s for name in NAMES for pod in "ab" for s in envoy(QUEUE, name, instance=pod)):
+    replicas = [envoy(QUEUES[name], name, instance=pod) for name in NAMES for pod in "ab"]
+    for each in itertools.chain(*replicas):
         pairs = [f"{k}={json.dumps(v, ensure_ascii=False)}" for k, v in each.labels.items()]
         spelled = f"{each.labels['__name__']}{{{','.join(pairs[1:])}}}"
         samples = zip(each.values, each.times / 1000 + round(shift), strict=True)
@@ -49,7 +53,7 @@ def test_each_recorded_envoy_cluster_predicts_the_other_two(shared, tmp_path):
 
 def test_a_server_a_file_a_saved_reply_and_two_workers_agree(past):
     # So few samples a query that the real server refuses the first pages.
-    with prometheus(past, "--query.max-samples=700") as url:
+    with prometheus(past, "--query.max-samples=150") as url:
         alone = replayed(url)
         assert replayed(url, "--workers", 2) == alone
         only = replayed(url, "--match", 'envoy_cluster_name=~"outbound.*"', "--system", "envoy")
@@ -58,14 +62,13 @@ def test_a_server_a_file_a_saved_reply_and_two_workers_agree(past):
         assert "has no samples of a known queue from" in said
     with prometheus(past) as url:
         reply = fetched(f"{url}/api/v1/query", query='{job="envoy"}[1h]').text
-    assert sorted(alone) == sorted(NAMES)
-    assert {each["observed"]["lost"] for each in alone.values()} == {2 * QUEUE.dropped[-1]}
+    assert {name: each["observed"]["lost"] for name, each in alone.items()} == LOST
     assert replayed(past / "past.om") == alone
     assert replayed("-", "--system", "envoy", input=reply) == alone
 
 
 def test_watch_waits_for_the_server_and_outlasts_it_and_its_own_restart(past):
-    port, scrapes = free_port(), 2 * 121 * len(NAMES)
+    port, scrapes = free_port(), sum(2 * len(queue.dropped) for queue in QUEUES.values())
     arguments = (f"http://127.0.0.1:{port}", "--every", "200ms", "--state", past / "state")
     with watching(*arguments) as running:
         running.until(lambda: running.value("source_stale") == 1)
@@ -79,7 +82,7 @@ def test_watch_waits_for_the_server_and_outlasts_it_and_its_own_restart(past):
     with watching(*arguments) as running, prometheus(past, port=port):
         running.until(lambda: running.value("source_answered_timestamp_seconds"))
         assert running.value("records_total") == scrapes
-        assert running.value("jobs_total", outcome="dropped") == 2 * len(NAMES) * QUEUE.dropped[-1]
+        assert running.value("jobs_total", outcome="dropped") == sum(LOST.values())
 
 
 @pytest.mark.parametrize(

@@ -54,7 +54,8 @@ class FirstLook:
         """One of `STATES`, and why."""
         history, limit = self.history, self.limit
         if lost := self._losses():
-            return lost
+            overloaded = self.estimate.load >= 1 and not self.estimate.what_if
+            return lost[0], lost[1] + "; it needs more servers, not a larger limit" * overloaded
         if not history.peak and not history.total("moved") and not self.estimate.observed.jobs:
             return "idle", "no job was seen"
         held = "waited" if self.system.gauge == "waiting" else "were present"

@@ -178,6 +178,11 @@ def test_a_target_that_cannot_be_assured_still_gives_a_limit_to_try():
     assert scraped(int(setting.removeprefix("max_pending_requests: "))).loss < 0.001
 
 
+def test_no_limit_is_suggested_for_a_lasting_overload():
+    look = sized(envoy(scraped(20, peak=5))).scraped["api"]
+    assert (look.suggestion, look.reason.endswith("not a larger limit")) == (None, True)
+
+
 def test_labels_stay_text_in_every_output(mixed):
     assert "\x1b" not in render_table(mixed) + render_metrics(mixed).decode()
     assert "<img src=x" not in render_report(mixed)

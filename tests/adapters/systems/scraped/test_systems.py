@@ -13,7 +13,7 @@ from bufferscope_adapters.systems.scraped.rows import RowMaker
 from bufferscope_adapters.systems.scraped.setting import setting_for
 from tests.adapters.sources.metrics.stand_in import START, series
 from tests.adapters.systems.scraped.scrapes import envoy, request, scraped, sized
-from tests.monitor.path.test_job_size import batches
+from tests.monitor.path.test_job_size import batches, stalling
 
 Q = scraped(20)
 HALF = np.floor(Q.completed / 2)
@@ -252,8 +252,8 @@ def collector_without_sizes(*queue):
 
 @pytest.mark.parametrize(
     "queue",
-    [[lambda t: np.where(t % 600 < 90, 35, 5), lambda t: t]],
-    ids=["bursts"],
+    [[lambda t: 8, stalling(700, 120)], [lambda t: np.where(t % 600 < 90, 35, 5), lambda t: t]],
+    ids=["stalls", "bursts"],
 )
 def test_spans_become_batches_by_how_the_depth_moves(queue):
     capacities = [150, 300, 600]

@@ -145,6 +145,13 @@ def nginx(folder, upstream_port, bursts, rate):
     }}"""
         for burst, (name, port) in zip(bursts, ports.items(), strict=True)
     )
+    with nginx_with(folder, f"log_format timed '{NGINX_LOG_FORMAT}';{servers}"):
+        yield Proxy(ports, logs)
+
+
+@contextlib.contextmanager
+def nginx_with(folder, lines):
+    """With these lines in its `http` block."""
     kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     config, pid = folder / "nginx.conf", folder / "nginx.pid"
     config.write_text(f"""
@@ -155,12 +162,11 @@ error_log stderr crit;
 events {{ worker_connections 1000; }}
 http {{
     {" ".join(f"{kind}_temp_path {folder / kind};" for kind in kinds)}
-    log_format timed '{NGINX_LOG_FORMAT}';
-    {servers}
+    {lines}
 }}
 """)
     with _running([program("nginx"), "-e", "stderr", "-p", folder, "-c", config], pid.exists):
-        yield Proxy(ports, logs)
+        yield
 
 
 def send(schedule, ports):

@@ -11,6 +11,7 @@ from bufferscope_adapters.formats.messages import shown
 from bufferscope_adapters.formats.options import NO_COLUMN, ReadOptions
 from bufferscope_adapters.formats.records import seconds, too_many_queues
 from bufferscope_adapters.formats.tables.series import ANY_COLUMN
+from bufferscope_adapters.pipeline.damage.missing_lines import lines_dropped_in, missing_lines
 from bufferscope_adapters.pipeline.damage.repairs import Repairs, Signs
 from bufferscope_adapters.pipeline.daylight import DaylightWatch
 from bufferscope_adapters.pipeline.outlying_times import Extremes
@@ -128,17 +129,18 @@ class Survey:
     def note_damage(self, options: ReadOptions, repairs: Repairs) -> list[str]:
         """Add findings to each queue's origin, and give their reasons."""
         reasons: list[str] = []
+        missing = missing_lines(lines_dropped_in(self.skipped), self._records)
         for queue, facts in () if options.as_written else self.queues.items():
             # In one file that is in order, samples share a time because its stamps are coarse.
             mixed = facts.kind == "depths" and (len(self.names) > 1 or not facts.ordered)
             mixed &= options.columns.get("queue") != NO_COLUMN
             parting = (facts.origin.parting or ANY_COLUMN) if mixed else None
-            found = repairs.findings(queue, self.signs, parting)
+            found = (*missing, *repairs.findings(queue, self.signs, parting))
             known = {each.code for each in facts.origin.findings}
             if findings := tuple(each for each in found if each.code not in known):
                 facts.origin = replace(facts.origin, findings=findings + facts.origin.findings)
                 reasons += [each.reason for each in findings if each.code != "duplicates"]
-        return reasons
+        return list(dict.fromkeys(reasons))
 
     def check(self) -> None:
         """Raises `InputError` unless there is a trace to estimate from."""

@@ -43,7 +43,8 @@ def _counters(r):
 
 def haproxy(r, state="PR--", extra="", client=None):
     return (
-        f"{client or r.client}:4{r.number % 9999} [{_date(r)}] web~ app/{r.served('s1', '<NOSRV>')} "
+        f"{client or r.client}:4{r.number % 9999} [{_date(r)}] web~ "
+        f"app/{r.served('s1', '<NOSRV>')} "
         f"{'/'.join(map(str, _timers(r)))} {r.status} 512 - - {r.served('----', state)} "
         f'9/9/4/1/0 0/{int(r.wait > 0)} {extra}"GET {r.path} HTTP/1.1"'
     )

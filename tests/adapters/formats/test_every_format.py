@@ -6,8 +6,9 @@ import random
 import numpy as np
 import pytest
 
+from bufferscope import InputError
 from tests.adapters.formats.reading import read
-from tests.adapters.formats.written.formats import FORMATS, github, gitlab
+from tests.adapters.formats.written.formats import FORMATS, github, gitlab, istio_json
 from tests.adapters.formats.written.requests import EPOCH, history
 from tests.adapters.formats.written.wrappers import NAMING, WRAPPERS, wrapped
 
@@ -74,6 +75,26 @@ def test_each_host_has_its_own_queues(name, wrapper):
     for queue, columns in queues.items():
         assert_true_to(requests[queue[-5:]], columns)
     assert len(read(text, columns={"host": "none"}).queues) == 1
+
+
+@pytest.mark.parametrize(
+    "shipped",
+    [
+        lambda record, pod: record | {"kubernetes": {"pod_name": pod}},
+        lambda record, pod: record | {"host": pod, "ident": "envoy", "message": "access"},
+        lambda record, pod: {"jsonPayload": record, "resource": {"labels": {"pod_name": pod}}},
+    ],
+)
+def test_so_it_has_where_a_shipper_adds_its_keys_to_the_records(shipped):
+    lines = [json.dumps(shipped(istio_json(r), pod)) for r in history() for pod in ("a", "b")]
+    result = read(wrapped(lines))
+    assert list(result.queues) == ["outbound|80||app@a", "outbound|80||app@b"]
+    assert_true_to(history(), result.queues["outbound|80||app@b"])
+
+
+def test_sacct_with_no_times_names_the_fields_to_ask_for():
+    with pytest.raises(InputError, match="lacks Submit and Start; run sacct with --format="):
+        read("JobID|JobName|State\n900|train|COMPLETED\n")
 
 
 @pytest.mark.parametrize("indent", [None, 2])

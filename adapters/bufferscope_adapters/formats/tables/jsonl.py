@@ -1,13 +1,15 @@
 """JSON Lines: one object a line."""
 
+import contextlib
 import re
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from bufferscope.core.errors import InputError
 from bufferscope.core.finding import Finding
-from bufferscope.core.trace import FIELDS
+from bufferscope.core.trace import FIELDS, kind_of
 from bufferscope_adapters.formats.options import ReadOptions
 from bufferscope_adapters.formats.reader import Reader
 from bufferscope_adapters.formats.records import Records
@@ -42,7 +44,12 @@ class JsonLines(Reader):
     def detect(cls, head: Block, options: ReadOptions) -> Self | None:
         if options.log_format or not is_json(head):
             return None
-        names = keys_in(head)
+        every = keys_in(head)
+        outer = _outer_key(every, options)
+        names = [
+            key.removeprefix(outer) if key.removeprefix(outer) not in every else key
+            for key in every
+        ]
         found = find_fields(names, options)
         if _has_only_messages(head, {field for field in found if found[field]} - {"time"}):
             return None
@@ -53,16 +60,16 @@ class JsonLines(Reader):
                 return None
 
         def sample(place: int) -> list[str]:
-            return find_by_keys(head, {"": names[place]}).cells[""].texts()
+            return find_by_keys(head, {"": every[place]}).cells[""].texts()
 
         kind, places = choose_fields(names, options, head.place.name, sample)
-        keys = {field: names[place] for field, place in places.items()}
+        keys = {field: every[place] for field, place in places.items()}
         seen = list(keys)
         for field in (*FIELDS[kind], "queue"):
             if field not in (*options.columns, *keys.values()) and (
                 field != "depth" or kind == "slots"
             ):
-                keys.setdefault(field, field)
+                keys.setdefault(field, outer + field)
         cells = with_days(find_by_keys(head, keys).cells)
         samples = {field: column.texts() for field, column in cells.items()}
         if not head.ended and not any(map(is_value, samples[seen[0]])):
@@ -103,6 +110,19 @@ def is_json(head: Block) -> bool:
 
 def is_remark(line: bytes) -> bool:
     return bool(_REMARK.match(line)) or is_notice(line)
+
+
+def _outer_key(keys: list[str], options: ReadOptions) -> str:
+    """With its point: the one key under which a trace's fields are nested, if they are."""
+    if options.maps_times:
+        return ""
+    outers = []
+    for outer in dict.fromkeys(["", *(key[: key.rfind(".") + 1] for key in keys[:200])]):
+        inner = [key.removeprefix(outer) for key in keys if key.startswith(outer)]
+        with contextlib.suppress(InputError):
+            kind_of(find_fields(inner, ReadOptions()))
+            outers.append(outer)
+    return outers[0] if len(outers) == 1 else ""
 
 
 def _has_only_messages(head: Block, fields: set[str]) -> bool:

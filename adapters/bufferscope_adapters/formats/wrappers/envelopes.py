@@ -1,10 +1,13 @@
 """JSON objects that hold a line under one key, as Docker, journalctl and log shippers write."""
 
+import re
+
 import numpy as np
 
 from bufferscope.numerics.arrays import Ints
 from bufferscope.numerics.compiled import compiled
 from bufferscope_adapters.formats.text.block import Block
+from bufferscope_adapters.formats.text.cells import Cells
 from bufferscope_adapters.formats.text.json_objects import keys_in, objects_in, scan_objects
 from bufferscope_adapters.formats.text.vectors import (
     WIDTH,
@@ -27,6 +30,11 @@ _KEYS = {
 }
 #: No program's own records have these keys together.
 _TELLING = ({"log", "stream"}, {"message", "podName", "containerName"}, {"textPayload"})
+#: Where a shipper has put its own keys beside a record's. Each needs the second to be there too.
+_SHIPPED_FROM = {
+    **{key: key for key in _KEYS["host"] if "pod_name" in key or key.endswith("pod.name")},
+    **{"_HOSTNAME": "_HOSTNAME", "host.name": "agent.type", "host": "ident"},
+}
 #: Docker cuts a longer line into pieces of this many bytes.
 _PIECE = 16 << 10
 _FEED, _SPACE, _BACKSLASH, _U = b"\n \\u"
@@ -52,19 +60,38 @@ def find_envelope(head: Block) -> tuple[dict[str, str], bool] | None:
     return keys, message == "MESSAGE" or any(known >= each for each in _TELLING)
 
 
+def find_labels(head: Block) -> dict[str, str] | None:
+    """The key of the pod or host, in records that are JSON themselves."""
+    if not re.search(rb'"(?:pod_name|pod|_HOSTNAME|agent|ident)"', head.text):
+        return None
+    known = set(keys_in(head))
+    return next(
+        ({"host": key} for key, also in _SHIPPED_FROM.items() if {key, also} <= known), None
+    )
+
+
+def labelled(block: Block, keys: dict[str, str]) -> Block:
+    return _with_senders(block, scan_objects(block, keys)[0])
+
+
+def _with_senders(block: Block, cells: dict[str, Cells]) -> Block:
+    assert block.wrapping is not None
+    wrapping = block.wrapping
+    for name in filter(cells.__contains__, ("host", "program")):
+        codes, texts = cells[name].distinct()
+        if texts:
+            wrapping = wrapping.sent_by(
+                codes, [(t, "") if name == "host" else ("", t) for t in texts]
+            )
+    return block.wrapped(wrapping)
+
+
 def opened(block: Block, keys: dict[str, str]) -> tuple[Block, list[int]]:
     """The block of the messages, and the lines that are only a piece of theirs."""
-    assert block.wrapping is not None
     cells, whole = scan_objects(block, keys)
     message = cells["message"]
     whole &= message.ends > 0
-    if len(cells) > 1:
-        names = [cells.get(name, message.take(slice(0))).distinct() for name in ("host", "program")]
-        wrapping = block.wrapping
-        for side, (codes, texts) in enumerate(names):
-            if texts:
-                wrapping = wrapping.sent_by(codes, [("", t) if side else (t, "") for t in texts])
-        block = block.wrapped(wrapping)
+    block = _with_senders(block, cells)
     starts, ends = (
         np.where(whole, message.starts, block.starts),
         np.where(whole, message.ends, block.ends),

@@ -14,7 +14,12 @@ from bufferscope_adapters.formats.text.lines import MAX_LINE, TOO_LONG
 from bufferscope_adapters.formats.text.notices import is_notice
 from bufferscope_adapters.formats.text.template import by_use
 from bufferscope_adapters.formats.wrappers import repeats
-from bufferscope_adapters.formats.wrappers.envelopes import find_envelope, opened
+from bufferscope_adapters.formats.wrappers.envelopes import (
+    find_envelope,
+    find_labels,
+    labelled,
+    opened,
+)
 from bufferscope_adapters.formats.wrappers.prefixes import (
     PREFIXES,
     Prefix,
@@ -23,7 +28,7 @@ from bufferscope_adapters.formats.wrappers.prefixes import (
 )
 
 MAX_LAYERS, _MOST_WAYS = 6, 12
-_COLOURS, _ENVELOPE, _SYSLOG = "colours", "envelope", "syslog"
+_COLOURS, _ENVELOPE, _LABELS, _SYSLOG = "colours", "envelope", "labels", "syslog"
 _COLOUR = re.compile(rb"\x1b\[[\d;]{0,20}m")
 #: How JSON, a line of Envoy's and a syslog message begin, and no row of a table does.
 _OF_A_LOG = re.compile(rb'\{\s*"|\[\d|<\d')
@@ -63,6 +68,8 @@ def unwrapped(
             block = block.rewritten(_COLOUR.sub(b"", block.bare().text))
         elif layer.name == _ENVELOPE:
             block, pieces = opened(block, layer.keys)
+        elif layer.name == _LABELS:
+            block = labelled(block, layer.keys)
         else:
             block, pieces = without_prefix(block, PREFIXES[layer.name], layer.templates)
         if layer.name == _SYSLOG:
@@ -87,7 +94,8 @@ def possible_layers(head: Block, options: ReadOptions) -> list[list[Layer]]:
 
 
 def _ways(head: Block, outer: list[Layer], options: ReadOptions) -> Iterator[list[Layer]]:
-    for layer in _next(unwrapped(head, outer).bare(), options) if len(outer) < MAX_LAYERS else ():
+    innermost = len(outer) == MAX_LAYERS or any(layer.name == _LABELS for layer in outer)
+    for layer in () if innermost else _next(unwrapped(head, outer).bare(), options):
         yield from _ways(head, [*outer, layer], options)
         if layer.certain:
             break
@@ -106,10 +114,11 @@ def _next(head: Block, options: ReadOptions) -> Iterator[Layer]:
             used = [prefix.templates[at] for at in by_use(head, templates_of(prefix.templates))[0]]
             templates = dict.fromkeys([*used, *prefix.templates, *prefix.last])
             yield Layer(name, list(templates), certain=prefix.certain)
-    if 2 * sum(line.startswith(b"{") for line in lines) > len(lines) and (
-        envelope := find_envelope(head)
-    ):
-        yield Layer(_ENVELOPE, keys=envelope[0], certain=envelope[1])
+    if 2 * sum(line.startswith(b"{") for line in lines) > len(lines):
+        if envelope := find_envelope(head):
+            yield Layer(_ENVELOPE, keys=envelope[0], certain=envelope[1])
+        if labels := find_labels(head):
+            yield Layer(_LABELS, keys=labels)
 
 
 def _is_shown(prefix: Prefix, matches: list[re.Match[bytes] | None], options: ReadOptions) -> bool:

@@ -91,10 +91,10 @@ _KEYS = {
     "id": "id|uniqueid|requestid",
     "date": "tr?[gl]?|ts|date(time)?|time(stamp)?|(request|accept)(date|time)",
 }
-_DATE, _WHOLE = r"\d\d/[A-Z][a-z]{2}/\d{4}:[\d:.]+( [-+]\d{4})?", r"[-+]?\d{1,9}"
+_DATE, _WHOLE = r"\d\d/[A-Z][a-z]{2}/\d{4}:[\d:.]+( [-+]\d{4})?", r"[-+]?\d{1,9}(\.0)?"
 _VALUES = dict.fromkeys((*_TIMERS, "ST", "sq", "bq", "ms"), _WHOLE) | {
     "ts": r"[-A-Za-z][-A-Z]([-A-Z]{2})?",
-    "date": rf"{_DATE}|\d{{10}}(\.?\d{{3}})?",
+    "date": rf"{_DATE}|\d{{4}}-\d\d-\d\d[T ]\S+|\d{{10}}(\.?\d{{3}})?",
     "ci": r"[\d.]+|[\da-f]*:[\da-f]*:[\da-f:.]*",
 }
 

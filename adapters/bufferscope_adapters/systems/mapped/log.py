@@ -28,7 +28,7 @@ from bufferscope_adapters.formats.text.block import Block
 from bufferscope_adapters.formats.text.cells import Cells
 from bufferscope_adapters.formats.text.json_objects import keys_in
 from bufferscope_adapters.formats.text.line_format import LineFormat
-from bufferscope_adapters.formats.values.numbers import read_number
+from bufferscope_adapters.formats.values.numbers import read_number, read_numbers
 from bufferscope_adapters.formats.whole_seconds import in_whole_seconds
 from bufferscope_adapters.systems.mapped.mapping import Mapping, plain, ways
 from bufferscope_adapters.systems.routes import Routes, plain_name
@@ -66,6 +66,11 @@ class Mapped(Reader):
         for reader in cls._candidates(head.bare(), options):
             if reader._learn(head, options):
                 return reader
+        for mapping in [way for format in mappings() for way in ways(format) if way.resembles]:
+            header = re.search(str(mapping.resembles).encode() + b".*", head.bare().text[:4000])
+            lacking = [each for each in mapping.needs if header and each.encode() not in header[0]]
+            if lacking and head.ended and not options.maps_times:
+                raise InputError(f"{head.place.name} lacks {' and '.join(lacking)}; {mapping.cure}")
         return None
 
     def carry_over(self, head: Block, options: ReadOptions) -> Self | None:
@@ -87,12 +92,10 @@ class Mapped(Reader):
             records.pass_over(_absent(cells["reached"]) & (columns["outcome"] == SERVED))
         if columns.keys() >= {"start", "wait"}:
             _arrive_when_queued(records)
-        if "route" in cells and "queue" in cells and "queue" not in options.columns:
+        if "status" in cells and "queue" in cells and "queue" not in options.columns:
             lost = columns.get("outcome", np.zeros(len(records.lines))) != SERVED
-            cure = f"give --column queue={self.headings['route']}"
-            self.routes.place_losses(
-                records, cells["route"], cells["queue"], lost, plain_name, cure
-            )
+            cure = f"give --column queue={self.headings.get('route', NO_COLUMN)}"
+            self.routes.place_losses(records, _routes(cells), cells["queue"], lost, _queue, cure)
         elif "queue" in cells:
             records.name_queues(cells["queue"])
         complete(records)
@@ -149,8 +152,8 @@ class Mapped(Reader):
         given = replace(options, units=own | options.units)
         self.spellings = learn_spellings(labels, samples, given, head.place.name)
         trial = replace(self, routes=Routes(), senders=Senders()).read(head, options)
-        if "route" in cells and "queue" in cells:
-            self.routes.learn_ahead(cells["route"], cells["queue"], plain_name)
+        if "status" in cells and "queue" in cells:
+            self.routes.learn_ahead(_routes(cells), cells["queue"], _queue)
         times = {
             name: seconds(values[trial.sound])
             for name, values in trial.columns.items()
@@ -178,7 +181,7 @@ class Mapped(Reader):
             if self.lines.keys:
                 times = [cells[name].absent() for name in ("arrival", "duration") if name in cells]
                 records.leave_out(block, np.logical_and.reduce(times))
-        if mapping.only:
+        if any(f"${heading}" in cells for heading in mapping.only):
             records.pass_over(~_matching(mapping.only, cells))
         records.pass_over(_matching(mapping.not_jobs, cells))
         cause = "the job has not ended, so its length is unknown; export it again when it has"
@@ -194,9 +197,12 @@ class Mapped(Reader):
     ) -> np.ndarray:
         outcomes = np.full(len(records.lines), SERVED, np.int8)
         if "status" in cells:
-            refused = cells["status"].mapped(set(map(str, options.loss_statuses)).__contains__)
+            refused = np.isin(read_numbers(cells["status"], ".", None)[0], options.loss_statuses)
             if "answered" in cells:
-                refused &= _absent(cells["answered"])
+                # Some versions of Traefik copy their own status into the server's.
+                refused &= _absent(cells["answered"]) | _absent(
+                    cells.get("reached", cells["status"])
+                )
             outcomes[refused] = DROPPED
             self.refusals += int(np.count_nonzero(refused & records.sound))
         if self._mapping.left:
@@ -213,12 +219,25 @@ def _as_shown(units: dict[str, str], samples: dict[str, list[str]], first: str) 
         return [each for text in samples[name][:100] if (each := read_number(text, "."))] or [0.0]
 
     if unit := epoch_unit(statistics.median(numbers(first))):
-        units = {first: unit} | units
+        units = units | {first: unit}
     if units.get("duration") == "s":
         lengths = numbers("duration")
         if statistics.median(lengths) >= _TOO_MANY_SECONDS and not any(n % 1 for n in lengths):
             units = units | {"duration": "ns"}
     return units
+
+
+def _routes(cells: dict[str, Cells]) -> Cells:
+    """Where the log names none, all requests came by one."""
+    return cells.get("route", replace(cells["queue"], ends=cells["queue"].starts))
+
+
+def _queue(text: str) -> str:
+    """
+    >>> _queue("arn:aws:elasticloadbalancing:us-east-2:1234:targetgroup/app/73e2")
+    'app/73e2'
+    """
+    return plain_name(text.rpartition(":targetgroup/")[2])
 
 
 def _never_started(records: Records, cells: dict[str, Cells], cancelled: Bools) -> Bools:
@@ -310,14 +329,14 @@ def _with_own(
 def _matching(patterns: dict[str, str], cells: dict[str, Cells]) -> Bools:
     """The rows in which any of the patterns fits the whole of its cell."""
     marked = np.zeros(len(next(iter(cells.values()))), bool)
-    for heading, pattern in patterns.items():
-        if f"${heading}" in cells:
-            marked |= cells[f"${heading}"].mapped(re.compile(pattern).fullmatch)
+    for headings, pattern in patterns.items():
+        for name in cells.keys() & {f"${each}" for each in headings.split("|")}:
+            marked |= cells[name].mapped(re.compile(pattern).fullmatch)
     return marked
 
 
 def _absent(cells: Cells) -> Bools:
-    return cells.mapped(lambda text: text == "0" or text.lower() in BLANKS)
+    return cells.mapped(lambda text: text in ("0", "0.0") or text.lower() in BLANKS)
 
 
 def _emptied(cells: Cells, blanks: tuple[str | None, ...]) -> Cells:

@@ -27,8 +27,8 @@ class Mapping:
     units: dict[str, str] = field(default_factory=dict)
     #: What it writes for no value, besides the usual.
     blank: str | None = None
-    #: Patterns by heading, for: the only rows that are jobs; rows that are none; jobs that have
-    #: not ended; and jobs that were cancelled, and so lost unless they had started.
+    #: Patterns by heading (or by several, with bars between) for: the only rows that are jobs; rows
+    #: that are none; jobs that have not ended; and cancelled ones, lost unless they had started.
     only: dict[str, str] = field(default_factory=dict)
     not_jobs: dict[str, str] = field(default_factory=dict)
     unfinished: dict[str, str] = field(default_factory=dict)
@@ -36,6 +36,9 @@ class Mapping:
     at_completion: bool = False
     #: How to get fractions of a second, if its times have none.
     finer: str | None = None
+    #: A pattern for this program's output without the fields that are needed, and how to get them.
+    resembles: str | None = None
+    cure: str = ""
 
     def headings(self, names: Sequence[str]) -> dict[str, str] | None:
         """By field, and by each heading that a pattern is for, which of the names it is.
@@ -49,9 +52,10 @@ class Mapping:
             return None
         patterns = (*self.only, *self.not_jobs, *self.unfinished, *self.left)
         wanted = {name: [name] for name in names if self.templates} | self.columns
+        wanted |= {f"${each}": [each] for heads in patterns for each in heads.split("|")}
         found = {
             name: known[key]
-            for name, headings in (wanted | {f"${each}": [each] for each in patterns}).items()
+            for name, headings in wanted.items()
             if (key := next(filter(known.__contains__, map(plain, headings)), None))
         }
         timed = found.keys() & set(LENGTHS) and (

@@ -99,7 +99,7 @@ def haproxy_nested(r):
         "name": {"backend": "app", "frontend": "web", "server": r.served("s1", "<NOSRV>")},
         "response": {"status_code": r.status},
     }
-    return {"host": "lb1", "ident": "haproxy", "pid": 7, "time": _date(r), "haproxy": inner}
+    return {"pid": 7, "time": _date(r), "haproxy": inner}
 
 
 def haproxy_aliases(r):
@@ -347,6 +347,9 @@ FORMATS = {
     "haproxy tcp": Written("haproxy-tcp", haproxy_tcp),
     "haproxy clf": Written("haproxy", haproxy_clf),
     "haproxy json": Written("haproxy", haproxy_json),
+    "haproxy json, iso dates": Written(
+        "haproxy", lambda r: haproxy_json(r) | {"request_date": when(r.arrival)}
+    ),
     "haproxy nested json": Written("haproxy", haproxy_nested),
     "haproxy json of aliases": Written("haproxy", haproxy_aliases),
     "haproxy --log-format": Written("haproxy", haproxy_pairs, options={"log_format": _PAIRS}),
@@ -370,11 +373,16 @@ FORMATS = {
     "caddy nanoseconds": Written("caddy", lambda r: caddy(r, duration=r.stay * 10**6)),
     "caddy console": Written("caddy", caddy_console),
     "traefik": Written("traefik", traefik),
+    "traefik 2": Written("traefik", lambda r: traefik(r) | {"OriginStatus": r.served(200, 429)}),
     "traefik clf": Written("traefik", traefik_clf, tick=1000),
     "alb": Written("alb", alb),
     "jmeter": Written("jmeter", jmeter, (_JMETER,)),
     "jmeter dates": Written(
         "jmeter", lambda r: jmeter(r, when(r.arrival, "%Y/%m/%d %H:%M:%S.%L")), (_JMETER,)
+    ),
+    "jmeter through pandas": Written(
+        "jmeter", lambda r: f"{decimal(r.arrival)},{r.stay}.0,{r.status}.0",
+        ("timeStamp,elapsed,responseCode",),
     ),
     "jmeter with no header": Written("jmeter", jmeter),
     "sacct -P": Written("sacct", sacct, ("|".join(_SACCT),), tick=1000),
@@ -399,6 +407,7 @@ FORMATS = {
     "level first": Written(
         "jsonl", lambda r: {"level": "info", "msg": "job done"} | _job(r), (_STARTED,)
     ),
+    "nested json": Written("jsonl", lambda r: {"level": 30, "time": r.end, "job": _job(r)}),
     "csv": Written("csv", _row, ("arrival,wait,service,outcome",)),
     "end and duration": Written(
         "csv", lambda r: f"{when(r.end)},{r.stay},{r.status}", ("end,duration_ms,outcome",)

@@ -6,7 +6,7 @@ metadata:
   name: bufferscope
 data:
   bufferscope.toml: |
-    window = "6h"
+    window = "24h"
     max_loss = "0.1%"
     # match = 'namespace="shop"'
     # header = { X-Scope-OrgID = "shop" }

@@ -1,6 +1,6 @@
-"""The cost of `replay` on a real Prometheus that holds a day of many Envoy queues.
+"""The cost of `replay` on a real Prometheus that holds many Envoy queues.
 
-python -m tests.benchmarks.prometheus [QUEUES [DAYS]]
+python -m tests.benchmarks.prometheus [QUEUES]
 """
 
 import json
@@ -66,29 +66,38 @@ def load(folder, queues, days):
     return start, end
 
 
-def cost(*arguments):
-    """Seconds on the clock, seconds of processor time, and MB of memory; and the queues."""
-    began = time.monotonic()
-    command = [sys.executable, "-S", "-c", _MEASURED, BUFFERSCOPE, "replay", *map(str, arguments)]
+def cost(url, since, until, *arguments):
+    """Seconds of processor time, MB of memory, and the queues."""
+    asked = map(str, (url, "--since", since, "--until", until, "--output", "json", *arguments))
+    command = [sys.executable, "-S", "-c", _MEASURED, BUFFERSCOPE, "replay", *asked]
     output, _, used = subprocess.check_output(command, text=True).rstrip().rpartition("\n")
-    return time.monotonic() - began, *map(float, used.split()), json.loads(output)["queues"]
+    return *map(float, used.split()), json.loads(output)["queues"]
 
 
-def main(queues=100, days=1):
-    with tempfile.TemporaryDirectory() as name:
-        start, end = load(Path(name), queues, days)
-        with prometheus(Path(name)) as url:
-            asked = (url, "--since", start, "--until", end, "--output", "json")
-            cost(*asked, "--match", 'envoy_cluster_name=~"q.?0"')
-            clock, processor, memory, found = cost(*asked)
-            assert len(found) == queues
-            print(f"{queues:,} queues, {days} d: {processor:.1f} s of processor time, ", end="")
-            print(f"{memory:.0f} MB, {clock:.1f} s on the clock (a day of 100: at most 60 s, 1 GB)")
-            for workers in (1, 2):
-                clock, _, _, spread = cost(*asked, "--workers", workers)
-                assert spread == found
-                print(f"With --workers {workers}: {clock:.1f} s on the clock")
+def figures(folder, queues=100):
+    """Each row's work, figure and target. The ratios leave out the cost of starting."""
+    for part in ("wide", "long"):
+        (folder / part).mkdir()
+    start, end = load(folder / "wide", queues, 1)
+    with prometheus(folder / "wide") as url:
+        one = ("--match", 'envoy_cluster_name="q0"')
+        cost(url, start, end, *one)
+        starting, _, _ = cost(url, end - 10 * 60, end, *one)
+        tenth, _, _ = cost(url, start, end, "--match", 'envoy_cluster_name=~"q.*5"')
+        whole, memory, found = cost(url, start, end)
+    assert len(found) == queues
+    work = f"`replay` of a day of {queues:,} queues in a Prometheus, in processor time"
+    yield work, f"{whole:.0f} s, {memory:.0f} MB", "for 100, at most 60 s and 1 GB"
+    ratio = (whole - starting) / (tenth - starting)
+    yield "Its cost over that of a tenth of the queues", f"{ratio:.1f}×", "at most 12×"
+    start, end = load(folder / "long", 10, 10)
+    with prometheus(folder / "long") as url:
+        (day, _, _), (days, memory, _) = cost(url, end - DAY, end), cost(url, start, end)
+    ratio = (days - starting) / (day - starting)
+    yield "Ten days of 10 queues over one day", f"{ratio:.1f}×, {memory:.0f} MB", "at most 12×"
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    with tempfile.TemporaryDirectory() as name:
+        for row in figures(Path(name), *map(int, sys.argv[1:])):
+            print("| {} | {} | | | | {} |".format(*row), flush=True)

@@ -11,19 +11,22 @@ from bufferscope_adapters.formats.text.block import Block
 _QUOTED = re.compile(rb"message repeated (\d{1,9}) times?: \[ ?(.*?)\]?\s*", re.DOTALL)
 _LAST = re.compile(rb"(?<= )(?:--- )?last message repeated (\d{1,9}) times?(?: ---)?\Z")
 _LAST_ENDINGS = (b" times", b" time", b"s ---", b"e ---")
+_ENDS_ONE = np.isin(np.arange(256), [each[-1] for each in _LAST_ENDINGS])
 
 
 def restated(raw: Block, previous: bytes) -> tuple[Block, Ints | None]:
     """With the line before in place of each `last message repeated`, and each line's count."""
-    marked = np.concatenate([_having(raw, each, raw.ends - len(each)) for each in _LAST_ENDINGS])
+    lines = np.flatnonzero(_ENDS_ONE[raw.buffer[raw.ends - 1]])
+    ends = raw.ends[lines]
+    marked = np.concatenate([lines[_having(raw, each, ends - len(each))] for each in _LAST_ENDINGS])
     found = {line: _LAST.search(raw.line(line)[-80:]) for line in np.sort(marked).tolist()}
     if not any(found.values()):
         return raw, None
-    lines, counts = list(raw.lines), np.ones(len(raw), np.int64)
+    texts, counts = list(raw.lines), np.ones(len(raw), np.int64)
     for line, match in found.items():
-        if match and (before := lines[line - 1] if line else previous):
-            lines[line], counts[line] = before, int(match[1])
-    return raw.with_lines(lines), counts
+        if match and (before := texts[line - 1] if line else previous):
+            texts[line], counts[line] = before, int(match[1])
+    return raw.with_lines(texts), counts
 
 
 def last_stated(raw: Block, count: int, previous: bytes) -> bytes:
@@ -47,7 +50,7 @@ def unquoted(block: Block) -> Block:
 
 
 def _having(block: Block, text: bytes, places: Ints) -> Ints:
-    """The lines that have the text at their place."""
+    """Which of the places have the text."""
     lines = np.flatnonzero(block.buffer.take(places, mode="clip") == text[0])
     for offset, byte in enumerate(text[1:], 1):
         if len(lines):

@@ -93,8 +93,7 @@ class Duplicates:
 
     def finish(self) -> list[Trace]:
         kept = self._kept([] if self._held is None else [self._held])
-        for sign in list(self._runs):
-            self._close(sign, max(min(self._times, _RUN), _SHORTEST_RUN))
+        self._close_all(max(min(self._times, _RUN), _SHORTEST_RUN))
         return kept
 
     def _kept(self, parts: list[Trace]) -> list[Trace]:
@@ -131,23 +130,27 @@ class Duplicates:
         times = ticks_of(trace)
         tied = times[1:] == times[:-1]
         self._times += len(times) - int(np.count_nonzero(tied))
-        if not tied.any():
-            for sign in list(self._runs):
-                self._close(sign)
-            return
-        starts = np.flatnonzero(np.append(True, ~tied))
-        sizes = np.diff(starts, append=len(times))
-        marks = np.zeros((4, len(starts)), bool)
-        chosen = _in_long_runs(sizes > 1)
-        if len(rows := np.flatnonzero(np.repeat(chosen, sizes))):
-            marks[:, chosen] = _signs(trace.take(rows), np.cumsum(sizes[chosen]) - sizes[chosen])
-        for sign, marked in enumerate(marks):
-            self._follow(sign, marked, trace, np.append(starts, len(times)))
+        # A record that is alone at its time ends every run, and most are.
+        shared = np.append(tied, False) | np.append(False, tied)
+        reached = 0
+        for start, stop in _long_runs(shared, 2 * _RUN):
+            if start > reached:
+                self._close_all()
+            part, reached = trace.take(slice(start, stop)), stop
+            starts = np.flatnonzero(np.append(True, ~tied[start : stop - 1]))
+            for sign, marked in enumerate(_signs(part, starts)):
+                self._follow(sign, marked, part, np.append(starts, len(part)))
+        if reached < len(times):
+            self._close_all()
+
+    def _close_all(self, enough: int = _RUN) -> None:
+        for sign in list(self._runs):
+            self._close(sign, enough)
 
     def _follow(self, sign: int, marked: Bools, trace: Trace, edges: Ints) -> None:
         if not marked[0]:
             self._close(sign)
-        for start, stop in _runs(_in_long_runs(marked)).tolist():
+        for start, stop in _long_runs(marked, _RUN):
             part, run = trace.take(slice(edges[start], edges[stop])), self._runs.get(sign, _Run())
             first, run.last = seconds(times_of(part)[[0, -1]]).tolist()
             run.first = run.first if run.times else first
@@ -191,6 +194,12 @@ class _Groups:
 
 def _signs(trace: Trace, starts: Ints) -> Bools:
     """For each time, whose first row is given, which of the four signs it shows."""
+    if trace.kind == "jobs":
+        # Where many share each time, this spares sorting them all: the first mostly has no twin.
+        hashes = content_hashes(trace)
+        like_first = hashes == np.repeat(hashes[starts], np.diff(starts, append=len(trace)))
+        if not _long_runs(np.add.reduceat(like_first, starts, dtype=np.int64) > 1, _RUN):
+            return np.zeros((4, len(starts)), bool)
     groups = _Groups(trace)
     counts = np.bincount(groups.codes)
     most = counts
@@ -214,19 +223,12 @@ def _ranks(codes: Ints) -> Ints:
     return ranks
 
 
-def _runs(marked: Bools) -> Ints:
-    """The start and stop of each run."""
-    return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
-
-
-def _in_long_runs(marked: Bools) -> Bools:
-    """Those of them that are in a long run, or in one that may go on in another piece."""
-    runs = _runs(marked)
-    long = (runs[:, 1] - runs[:, 0] >= _RUN) | (runs[:, 0] == 0) | (runs[:, 1] == len(marked))
-    result = np.zeros(len(marked), bool)
-    for start, stop in runs[long].tolist():
-        result[start:stop] = True
-    return result
+def _long_runs(marked: Bools, length: int) -> list[list[int]]:
+    """The start and stop of each run that is so long, or may go on in another piece."""
+    starts, stops = np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2).T
+    long = (stops - starts >= length) | (starts == 0) | (stops == len(marked))
+    runs: list[list[int]] = np.column_stack([starts[long], stops[long]]).tolist()
+    return runs
 
 
 def from_file(batch: Batch, number: int | None) -> Batch:

@@ -117,7 +117,9 @@ class Limit:
         limits = self._count_limits(walk.found, dropped, tick)
         self.latest = self.value
         blur = self._blur() if tick else 0
-        self.settled.forget_passed(arrival, np.where(walk.lost, 0.0, walk.found + 1.0), blur)
+        since = slice(np.searchsorted(arrival, self.settled.times.min(initial=np.inf)), None)
+        levels = np.where(walk.lost[since], 0.0, walk.found[since] + 1.0)
+        self.settled.forget_passed(arrival[since], levels, blur)
         self.value = max(self.settled.value(self.latest, blur), 1.0)
         return limits
 

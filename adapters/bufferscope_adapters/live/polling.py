@@ -14,7 +14,12 @@ from bufferscope_adapters.sources.metrics.prometheus import Prometheus
 from bufferscope_adapters.sources.metrics.server import Exporter, identify
 from bufferscope_adapters.sources.metrics.store import Span, Store
 from bufferscope_adapters.systems.scraped.bundles import Bundle, Samples, bundled
-from bufferscope_adapters.systems.scraped.discovery import Replica, discover, nothing_found
+from bufferscope_adapters.systems.scraped.discovery import (
+    Replica,
+    deepest_first,
+    discover,
+    nothing_found,
+)
 from bufferscope_adapters.systems.scraped.fleet import Request
 from bufferscope_adapters.systems.scraped.system import metric_names
 
@@ -116,6 +121,8 @@ class Poller:
             for key, replica in self._held.items()
             if not request.has_gone(replica, self._searched - self._settled[key])
         ]
+        if len(own) > request.max_queues and not held:
+            own = deepest_first(own, store, request.search, span, names)
         admitted = request.admitted(own, held)
         self._left_out = len(own) - len(admitted)
         self._held = {replica.key: replica for replica in (*held, *admitted)}

@@ -56,8 +56,8 @@ def test_a_server_a_file_a_saved_reply_and_two_workers_agree(past):
     with prometheus(past, "--query.max-samples=150") as url:
         alone = replayed(url)
         assert replayed(url, "--workers", 2) == alone
-        only = replayed(url, "--match", 'envoy_cluster_name=~"outbound.*"', "--system", "envoy")
-        assert list(only) == sorted(NAMES[1:3])
+        some = ("--match", 'envoy_cluster_name=~"outbound.*|plain"', "--system", "envoy")
+        assert set(replayed(url, *some, "--max-queues", 4)) == {"plain", min(NAMES[1:3])}
         said = bufferscope("replay", url, "--until", "2d", status=2).stderr
         assert "has no samples of a known queue from" in said
     with prometheus(past) as url:

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from bufferscope.core.errors import InputError
 from bufferscope_adapters.formats.messages import warn_once
-from bufferscope_adapters.sources.metrics.client import Client, TooMuch, Unexpected
+from bufferscope_adapters.sources.metrics.client import Client, TooMuch, Unavailable, Unexpected
 from bufferscope_adapters.sources.metrics.replies import Reply
 from bufferscope_adapters.sources.metrics.selector import Labels, Selector
 from bufferscope_adapters.sources.metrics.store import MAX_SERIES, Page, Series, Span, Store
@@ -73,6 +73,13 @@ class Prometheus(Store):
             self._length = max(min(fitting, 4 * self._length, self._longest), _SHORTEST_PAGE)
             yield Page(part, series)
             after = part.until
+
+    def peaks(self, selector: Selector, span: Span) -> list[tuple[Labels, float]]:
+        query = f"max_over_time({selector}[{(span.until - span.after) // 1000 + 1}s])"
+        try:
+            return self._ask("query", {"query": query, "time": _seconds(span.until)}, Reply.values)
+        except (Unavailable, Unexpected):
+            return []
 
     def close(self) -> None:
         self._client.close()

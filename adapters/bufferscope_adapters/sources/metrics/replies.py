@@ -40,6 +40,13 @@ class Reply:
         # A native histogram has no plain values, and stays a dict.
         return [each for each in _listed(self.data.get("result")) if isinstance(each, Series)]
 
+    def values(self) -> list[tuple[Labels, float]]:
+        """Of a query for one moment."""
+        try:
+            return [(_labels(e["metric"]), float(e["value"][1])) for e in self.data["result"]]
+        except (TypeError, LookupError):
+            raise ValueError("it holds no value for each series") from None
+
     def names(self) -> set[str]:
         return set(map(str, _listed(self.data)))
 

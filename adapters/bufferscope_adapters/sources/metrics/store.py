@@ -79,6 +79,10 @@ class Store(ABC):
     def pages(self, selectors: Sequence[Selector], span: Span) -> Iterator[Page]:
         """The raw samples, oldest first, in pages that cover the span once."""
 
+    @abstractmethod
+    def peaks(self, selector: Selector, span: Span) -> list[tuple[Labels, float]]:
+        """Each series' highest value, or nothing if that would cost too much."""
+
     def close(self) -> None:  # noqa: B027
         """Let go of connections."""
 
@@ -105,6 +109,9 @@ class HeldSeries(Store):
 
     def pages(self, selectors: Sequence[Selector], span: Span) -> Iterator[Page]:
         yield Page(span, {selector: self._selected(selector, span) for selector in selectors})
+
+    def peaks(self, selector: Selector, span: Span) -> list[tuple[Labels, float]]:
+        return [(each.labels, float(each.values.max())) for each in self._selected(selector, span)]
 
     def _selected(self, selector: Selector, span: Span) -> list[Series]:
         named = self._by_name.get(selector.name, ())

@@ -112,6 +112,24 @@ def discover(
     return sorted(named, key=lambda each: (each.group, each.key))
 
 
+def deepest_first(
+    replicas: Sequence[Replica], store: Store, search: Search, span: Span, names: Collection[str]
+) -> list[Replica]:
+    """For when not all can be read. A queue's replicas stay together."""
+    peaks = {
+        (system.key, key_of({k: v for k, v in labels.items() if k != NAME})): peak
+        for system in search.systems
+        for selector in system.gauge_term
+        if selector.name in names
+        for labels, peak in store.peaks(selector.narrowed(search.matchers), span)
+    }
+    deepest: dict[str, float] = {}
+    for each in replicas:
+        peak = peaks.get((each.system, key_of(each.labels)), 0.0)
+        deepest[each.group] = max(deepest.get(each.group, 0.0), peak)
+    return sorted(replicas, key=lambda each: -deepest[each.group])
+
+
 def nothing_found(source: str, search: Search, names: Collection[str], when: str) -> str:
     """What was looked for, and what else the user might mean."""
     narrowed = f" that match {{{','.join(map(str, search.matchers))}}}" * bool(search.matchers)

@@ -9,7 +9,7 @@ from bufferscope_adapters.outputs.scraped.figures import MetricSource
 from bufferscope_adapters.outputs.snapshot import Snapshot
 from bufferscope_adapters.sources.metrics.store import Span, Store
 from bufferscope_adapters.systems.scraped.bundles import Bundle, bundled, in_lots
-from bufferscope_adapters.systems.scraped.discovery import discover, nothing_found
+from bufferscope_adapters.systems.scraped.discovery import deepest_first, discover, nothing_found
 from bufferscope_adapters.systems.scraped.fleet import Fleet, Request
 from bufferscope_adapters.systems.scraped.summary import Summary
 
@@ -66,7 +66,9 @@ def replay_store(
 ) -> Snapshot:
     names, search = store.names(span), request.search
     found = discover(store, search, span, names)
-    admitted = request.admitted(found)
+    if len(found) > request.max_queues:
+        found = deepest_first(found, store, search, span, names)
+    admitted = sorted(request.admitted(found), key=lambda replica: replica.group)
     lots = [
         Lot(request, bundled(lot, found if store.remote else lot, search, names), span)
         for lot in in_lots(admitted, min(_LOT, len(admitted) // fewest_lots))

@@ -204,10 +204,11 @@ def test_the_answer_does_not_depend_on_the_pages_or_the_lots():
     )
 
 
-def test_queues_past_the_limit_are_left_out_whole_and_counted():
-    every = [s for name in "abc" for pod in "12" for s in envoy(COOL, name, instance=pod)]
+def test_past_the_limit_the_shallowest_queues_are_left_out_whole_and_counted():
+    queues = {"a": scraped(20, peak=0), "b": scraped(20, peak=0), "c": COOL}
+    every = [s for name in "abc" for pod in "12" for s in envoy(queues[name], name, instance=pod)]
     snapshot = sized(every, max_queues=5)
-    assert (list(snapshot.estimates), snapshot.source.left_out) == (["a", "b"], 2)
+    assert (list(snapshot.estimates), snapshot.source.left_out) == (["a", "c"], 2)
     assert "raise --max-queues" in render_table(snapshot)
 
 

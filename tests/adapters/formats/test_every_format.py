@@ -64,6 +64,15 @@ def test_any_wrapper_gives_the_bare_result_and_every_line_is_accounted_for(name)
     assert not wrong
 
 
+@pytest.mark.parametrize("name", ["haproxy", "istio json"])
+def test_threads_change_nothing(name, monkeypatch):
+    text = wrapped(FORMATS[name].lines(history(61)), "journalctl")
+    alone = read(text)
+    monkeypatch.setattr("bufferscope.numerics.threads._WORTH_A_THREAD", 1)
+    monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", 3)
+    assert read(text) == alone
+
+
 @pytest.mark.parametrize("wrapper", NAMING)
 @pytest.mark.parametrize("name", ["haproxy", "istio json", "traefik"])
 def test_each_host_has_its_own_queues(name, wrapper):

@@ -1,7 +1,7 @@
 """Whole lines of a stream, and where they stand in it."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +9,7 @@ from numba import types
 
 from bufferscope.numerics.arrays import Ints
 from bufferscope.numerics.compiled import compiled
+from bufferscope.numerics.threads import in_parts
 from bufferscope_adapters.formats.text.vectors import Bytes, padded
 
 _SHORT_LINE = 48
@@ -138,6 +139,14 @@ class Block:
 
     def line(self, line: int) -> bytes:
         return self.text[self.starts[line] : self.ends[line]]
+
+    def scan(self, loop: Callable[[Bytes, Ints, Ints, int, int], None]) -> None:
+        """Call a compiled loop with the buffer, starts and ends, on a range of lines a thread."""
+        arrays, count = (self.buffer, self.starts, self.ends), len(self)
+        in_parts(
+            lambda part, parts: loop(*arrays, count * part // parts, count * (part + 1) // parts),
+            len(self.text),
+        )
 
     def is_foreign(self, line: int) -> bool:
         """Whether another program wrote it, so that it is no fault if it cannot be read."""

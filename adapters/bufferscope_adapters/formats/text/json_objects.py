@@ -65,8 +65,8 @@ def scan_objects(block: Block, keys: Mapping[str, str]) -> tuple[dict[str, Cells
     """For every line its cells, given each name's key; and whether it is one whole object."""
     distinct = tuple(dict.fromkeys(keys.values()))
     spans, whole = np.zeros((2 * len(distinct), len(block)), np.int64), np.zeros(len(block), bool)
-    paths = np.zeros(MAX_DEPTH + 1, np.int64)
-    _scan(block.buffer, block.starts, block.ends, _table(distinct), paths, spans, whole)
+    loop = functools.partial(_scan, table=_table(distinct), spans=spans, whole=whole)
+    block.scan(lambda *lines: loop(*lines, paths=np.zeros(MAX_DEPTH + 1, np.int64)))
     slots = {name: distinct.index(key) for name, key in keys.items()}
     return {
         name: Cells(block.text, spans[2 * slot], spans[2 * slot + 1], "json")
@@ -138,11 +138,19 @@ def string_end(address: int, size: int, at: int, end: int) -> int:
 
 @compiled
 def _scan(
-    buffer: Bytes, starts: Ints, ends: Ints, table: Ints, paths: Ints, spans: Ints, whole: Bools
+    buffer: Bytes,
+    starts: Ints,
+    ends: Ints,
+    first: int,
+    last: int,
+    table: Ints,
+    paths: Ints,
+    spans: Ints,
+    whole: Bools,
 ) -> None:
     """`paths` holds, for each open bracket, the hash of the keys that lead to it; -1 in a list."""
     address, size, mask = int(np.int64(buffer.ctypes.data)), len(buffer), table.shape[1] - 1
-    for line in range(np.uint64(len(ends))):
+    for line in range(np.uint64(first), np.uint64(last)):
         at, end = starts[line], ends[line]
         if buffer[at] == _HASH or buffer[at] == _SLASH:
             continue

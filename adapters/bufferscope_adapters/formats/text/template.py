@@ -106,7 +106,7 @@ def scan(
     """For every line its cells, and the first of the templates that it fits, or -1."""
     steps, firsts = _program(tuple(templates), tuple(names))
     spans, fits = np.zeros((2 * len(names), len(block)), np.int64), np.empty(len(block), np.int8)
-    _scan(block.buffer, block.starts, block.ends, steps, firsts, spans, fits)
+    block.scan(functools.partial(_scan, steps=steps, firsts=firsts, spans=spans, fits=fits))
     cells = {
         name: Cells(block.text, spans[2 * slot], spans[2 * slot + 1])
         for slot, name in enumerate(names)
@@ -166,13 +166,15 @@ def _scan(
     buffer: Bytes,
     starts: Ints,
     ends: Ints,
+    first: int,
+    last: int,
     steps: Ints,
     firsts: Ints,
     spans: Ints,
     fits: NDArray[np.int8],
 ) -> None:
     address, size = np.int64(buffer.ctypes.data), len(buffer)
-    for line in range(np.uint64(len(ends))):
+    for line in range(np.uint64(first), np.uint64(last)):
         end = ends[line]
         fits[line] = -1
         for template in range(len(firsts)):

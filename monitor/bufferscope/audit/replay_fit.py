@@ -142,7 +142,8 @@ def _too_few_servers(
 
 def _wrong_servers(observed: ObservedQueue, tally: Tally, settings: Settings) -> Iterator[Finding]:
     count, used = observed.server_count, observed.servers
-    if tally.total("impossible_ends") > tally.records / 500:
+    passing = 1.5 * count.passing if used >= count.servers else 0
+    if tally.total("impossible_ends") > tally.records * (passing + 1 / 500):
         reason = (
             f"with {wording.counted(used, 'server')}, {tally.total('impossible_ends'):,.0f} jobs "
             f"would end before they start: there are at least {count.servers:,} servers, or the "

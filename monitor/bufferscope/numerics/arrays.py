@@ -56,3 +56,8 @@ def excess(values: Floats, edges: Floats, passed: Ints) -> Floats:
 
 def blanked(values: NDArray[Any], unknown: Bools) -> NDArray[Any]:
     return np.where(unknown, np.array(None) if values.dtype == object else np.nan, values)
+
+
+def between(starts: Floats, ends: Floats, moments: Floats) -> Ints:
+    """How many spans hold each moment, given their sorted starts and their sorted ends."""
+    return np.searchsorted(starts, moments, "right") - np.searchsorted(ends, moments, "right")

@@ -6,7 +6,7 @@ the path never reached take no room, and `arrays.accumulated` gives the figures 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -37,12 +37,14 @@ class Tally:
     blocks: Columns = field(default_factory=dict)
     sums: Columns = field(default_factory=dict)
     histograms: dict[str, Histogram] = field(default_factory=dict)
-    #: Smallest values seen.
-    least: dict[str, float] = field(default_factory=dict)
+    #: Smallest values seen: numbers, or arrays of one length.
+    least: dict[str, Any] = field(default_factory=dict)
     #: Sums that outlive the window, for counters.
     counters: Columns = field(default_factory=dict)
     #: The queue itself changed before this stretch, so a window should drop what came earlier.
     restarts: bool = False
+    #: Tallies with blocks of their own. One that `restarts` replaces those before it.
+    parts: dict[str, "Tally"] = field(default_factory=dict)
 
     @property
     def records(self) -> int:
@@ -67,6 +69,7 @@ class Tally:
             self.least | other.least,
             self.counters | other.counters,
             self.restarts or other.restarts,
+            self.parts | other.parts,
         )
 
     def __add__(self, later: "Tally") -> "Tally":
@@ -74,8 +77,9 @@ class Tally:
             _chained([part.blocks for part in (self, later) if part.blocks]),
             _merged(self.sums, later.sums, add_padded),
             _merged(self.histograms, later.histograms, Histogram.__add__),
-            _merged(self.least, later.least, min),
+            _merged(self.least, later.least, _least),
             _merged(self.counters, later.counters, add_padded),
+            parts=_merged(self.parts, later.parts, _continued),
         )
 
     def regrouped(self, count: int) -> "Tally":
@@ -92,7 +96,16 @@ class Tally:
                 name: Histogram(histogram.first, _packed(histogram.counts))
                 for name, histogram in self.histograms.items()
             },
+            parts={name: part.packed() for name, part in self.parts.items()},
         )
+
+
+def _least(one: Any, other: Any) -> Any:
+    return np.minimum(one, other) if np.ndim(one) else min(one, other)
+
+
+def _continued(part: Tally, later: Tally) -> Tally:
+    return later if later.restarts else replace(part + later, restarts=part.restarts)
 
 
 def add_padded(one: NDArray[Any], other: NDArray[Any]) -> Floats:

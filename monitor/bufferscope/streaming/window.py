@@ -24,7 +24,7 @@ class Window:
         self.lifetime += Tally(counters=tally.counters)
         if tally.restarts:
             self.forget()
-        tally = Tally(tally.blocks, tally.sums, tally.histograms, tally.least)
+        tally = Tally(tally.blocks, tally.sums, tally.histograms, tally.least, parts=tally.parts)
         if self.numbers and self.numbers[-1] == number:
             self.panes = [*self.panes[:-1], (self.panes[-1] + tally)]
             return

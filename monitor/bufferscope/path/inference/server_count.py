@@ -7,13 +7,15 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bufferscope.core.settings import MAX_SERVERS
-from bufferscope.numerics.arrays import Floats, Ints, no_floats, ratio
+from bufferscope.numerics.arrays import Floats, between, no_floats, ratio
 from bufferscope.numerics.compiled import compiled
 from bufferscope.numerics.tally import add_padded
 from bufferscope.path.queue import Queue, insert
 
 #: With this many waits behind it, a count is taken as shown rather than as a best guess.
 ENOUGH_WAITS = 30
+#: The largest share of jobs that may pass the queue in a log that has only ends.
+MOST_PASSING = 0.04
 _FEWEST_WAITS = 3
 #: A shorter wait, as a share of the mean service, may be no more than the time to hand a job over.
 _HANDOVER = 0.05
@@ -39,6 +41,8 @@ class ServerCount:
     #: Of the jobs that had not ended at the last arrival.
     starts: Floats = field(default_factory=no_floats)
     ends: Floats = field(default_factory=no_floats)
+    #: Jobs by how many earlier ones ended after them.
+    overtaking: Floats = field(default_factory=no_floats)
 
     @property
     def voted(self) -> bool:
@@ -47,6 +51,13 @@ class ServerCount:
     @property
     def shown(self) -> bool:
         return bool(self.votes.max(initial=0) >= max(ENOUGH_WAITS, self.votes.sum() / 2))
+
+    @property
+    def passing(self) -> float:
+        """The share of jobs that overtook more than the servers allow."""
+        return float(
+            np.nan_to_num(ratio(self.overtaking[self.at_least :].sum(), self.overtaking.sum()))
+        )
 
     @property
     def servers(self) -> int:
@@ -70,7 +81,7 @@ class ServerCount:
         waited = np.flatnonzero(clearly_waited)
         waited = waited[:: len(waited) // _MOST_SAMPLES + 1]
         # A quarter of a tick keeps the moment off the logged times themselves.
-        busy = _between(starts, ends, arrival[waited] + wait[waited] / 2 + tick / 4)
+        busy = between(starts, ends, arrival[waited] + wait[waited] / 2 + tick / 4)
         votes = np.bincount(busy[busy > 0]).astype(np.float64)
         self.votes = add_padded(self.votes, votes)
         if not self.voted:
@@ -78,7 +89,7 @@ class ServerCount:
             moments = arrival + (tick if any_lost else 0) + 1e-9
             # A job that did wait took no server meanwhile.
             since = np.where(clearly_waited, start, arrival) + tick * any_lost
-            present = _between(np.sort(np.append(self.starts, since)), ends, moments)
+            present = between(np.sort(np.append(self.starts, since)), ends, moments)
             self.at_least = max(self.at_least, int(present.max()))
         self.starts, self.ends = carried_starts, carried_ends
         return votes
@@ -86,13 +97,34 @@ class ServerCount:
     def learn_ends(self, arrival: Floats, end: Floats, tick: float) -> None:
         """Take served jobs with no start: one that overtakes n others shows n + 1 servers."""
         ends = np.concatenate([self.ends, np.empty(len(end))])
-        overtaken = _most_overtaken(end, ends, len(self.ends), tick * 1.5 + 1e-9)
-        self.at_least = max(self.at_least, overtaken + 1)
+        overtaken = np.zeros(len(ends) + 1)
+        _count_overtaken(end, ends, len(self.ends), tick * 1.5 + 1e-9, overtaken)
+        self.overtaking = add_padded(self.overtaking, np.trim_zeros(overtaken, "b"))
+        most = len(self.overtaking)
+        least = _servers_despite_passing(self.overtaking) or most
+        self.at_least = max(least, 1) if least < most else max(self.at_least, most)
         if len(end) >= _FEWEST_FOR_SHAPE:
             latest = slice(-_MOST_FOR_SHAPE, None)
             self.at_least = _servers_for_like_jobs(arrival[latest], end[latest], self.at_least)
-        self.ends = ends[-min(2 * self.at_least + 64, MAX_SERVERS) :].copy()
+        self.ends = ends[-min(2 * max(self.at_least, most) + 64, MAX_SERVERS) :].copy()
         self.starts = np.zeros(len(self.ends))
+
+
+def _servers_despite_passing(overtaking: Floats) -> int | None:
+    """In Envoy a few jobs pass the whole queue. They make a thin, flat tail beyond a cliff.
+
+    >>> _servers_despite_passing(np.array([900.0, 500, 400, 300, 3, 4, 2, 5, 3, 1, 2]))
+    4
+    """
+    beyond = overtaking[::-1].cumsum()[::-1]
+    for servers in range(1, len(overtaking) - 1):
+        floor = overtaking[servers : servers + 4].mean()
+        if beyond[servers] > MOST_PASSING * beyond[0] or overtaking[servers - 1] < 6 * floor + 8:
+            continue
+        flat = overtaking[servers] <= 2.5 * floor + 2 * math.sqrt(floor)
+        if flat and beyond[min(servers + 2, len(beyond) - 1)] >= beyond[servers] / 3:
+            return servers
+    return None
 
 
 def _servers_for_like_jobs(arrival: Floats, end: Floats, at_least: int) -> int:
@@ -123,16 +155,12 @@ def _servers_for_like_jobs(arrival: Floats, end: Floats, at_least: int) -> int:
     return servers if least < min(spread, _LIKE_JOBS) else at_least
 
 
-def _between(starts: Floats, ends: Floats, moments: Floats) -> Ints:
-    return np.searchsorted(starts, moments, "right") - np.searchsorted(ends, moments, "right")
-
-
 @compiled
-def _most_overtaken(end: Floats, ends: Floats, count: int, slack: float) -> int:
-    most = 0
+def _count_overtaken(end: Floats, ends: Floats, count: int, slack: float, jobs: Floats) -> None:
     for departure in end:
-        while most < count and ends[count - most - 1] > departure + slack:
-            most += 1
+        later = 0
+        while later < count and ends[count - later - 1] > departure + slack:
+            later += 1
+        jobs[later] += 1
         insert(ends, 0, count, departure)
         count += 1
-    return most

@@ -1,0 +1,1 @@
+"""What a log shows of how its queue behaves, one behaviour a file."""

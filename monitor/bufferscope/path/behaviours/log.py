@@ -1,0 +1,210 @@
+"""A stretch of a log, with when each job came, stopped waiting and left."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bufferscope.core.policy import COUNT
+from bufferscope.core.trace import TOLERATED, joined_columns
+from bufferscope.numerics.arrays import Bools, Columns, Floats, Ints, between
+from bufferscope.path.durations import read_durations
+from bufferscope.path.inference.clock import resolution
+from bufferscope.path.queue import REFUSE, Queue, tie
+
+#: The most jobs that one stretch hands on to the next, as still present or about to come back.
+MOST_CARRIED = 1 << 15
+#: A shorter wait, as a share of the mean service, may be no more than the time to hand a job over.
+_HANDOVER = 0.02
+
+
+@dataclass(frozen=True)
+class Log:
+    """`wait` is the time in the queue, also of a lost job. It is NaN until `completed`, where the
+    trace does not tell it. The rows that an earlier stretch handed on have no `row`.
+    """
+
+    columns: Columns
+    #: The clock's tick, or 0.
+    tick: float
+    #: What the trace tells: `offered` traffic, `outcomes` too, job `ends`, or `starts` and ends.
+    shows: str
+
+    @staticmethod
+    def of(chunk: Columns, carried: Columns, rate: float | None) -> "Log":
+        jobs, count = read_durations(chunk, rate), len(chunk["arrival"])
+        none, unknown = np.zeros(count, dtype=bool), np.full(count, np.nan)
+        dropped = none if jobs.dropped is None else jobs.dropped
+        wait, end = (unknown if each is None else each for each in (jobs.wait, jobs.end))
+        columns = {
+            "arrival": jobs.arrival,
+            "time": jobs.arrival,
+            "wait": np.where(dropped, 0.0, wait),
+            "service": jobs.service,
+            "end": end,
+            # How long a dropped job stayed, which tells an eviction from a refusal.
+            "stay": np.where(
+                dropped, np.fmax(chunk.get("wait", np.nan), end - jobs.arrival), np.nan
+            ),
+            "dropped": dropped.astype(np.int8),
+            "timed_out": (none if jobs.timed_out is None else jobs.timed_out).astype(np.int8),
+            "row": np.arange(count, dtype=np.float64),
+        }
+        columns |= {name: chunk[name] for name in (*TOLERATED["jobs"], "limit") if name in chunk}
+        shows = "outcomes" if jobs.logged else "offered"
+        if not np.isnan(wait + jobs.service)[~jobs.lost].all():
+            shows = "starts"
+        elif not np.isnan(end)[~jobs.lost].all():
+            shows = "ends"
+        joined = joined_columns([carried, columns]) if carried else columns
+        return Log(joined, resolution(jobs.arrival) if count > 16 else 0.0, shows)
+
+    def __len__(self) -> int:
+        return len(self.arrival)
+
+    def having(self, **columns: Floats | Bools) -> "Log":
+        return Log(self.columns | columns, self.tick, self.shows)
+
+    def take(self, rows: Ints | Bools | slice) -> "Log":
+        return Log(
+            {name: values[rows] for name, values in self.columns.items()}, self.tick, self.shows
+        )
+
+    def labels(self, name: str) -> Floats | None:
+        """A column of numbers or identities, if most rows have a value in it."""
+        values = self.columns.get(name)
+        return values if values is not None and np.isnan(values).mean() < 0.5 else None
+
+    def unrolled(self) -> "Log":
+        """Each key's jobs after those of the key before, so that all make one queue's log."""
+        keys = np.nan_to_num(self.columns["key"], nan=-1)
+        log = self.having(key=keys).take(np.argsort(keys, kind="stable"))
+        first = np.flatnonzero(np.diff(log.columns["key"], prepend=-2))
+        stay = np.fmax(np.nan_to_num(log.wait) + np.nan_to_num(log.service), 0)
+        stay = np.fmax(stay, log.columns["end"] - log.arrival)
+        # No queue lasts past its last arrival for longer than all of its jobs' stays.
+        lasts = np.maximum.reduceat(log.arrival, first) - log.arrival[first]
+        lasts += np.add.reduceat(stay, first) + 1
+        starts = np.ceil(np.append(0, np.ceil(lasts[:-1] + 1).cumsum()) - log.arrival[first])
+        shift = np.repeat(starts, np.diff(first, append=len(log)))
+        return log.having(arrival=log.arrival + shift, end=log.columns["end"] + shift)
+
+    def completed(self, servers: int, capacity: Floats | float = np.inf) -> "Log":
+        """With the times that the trace leaves out, as first come, first served gives them.
+
+        Offered traffic meets a plain queue of this capacity.
+        """
+        if not np.isnan(self.wait + self.service)[self.served].any():
+            return self
+        offered = self.shows == "offered"
+        limits = np.where(self.served, capacity if offered else np.inf, REFUSE)
+        end, wait = self.columns["end"], self.wait
+        walk = Queue(0).walk(self.arrival, self.service, servers, COUNT, limits, wait, end)
+        # A job that passed the others ended before its turn.
+        waited = np.fmin(walk.wait, np.where(np.isnan(self.service), end - self.arrival, np.nan))
+        return self.having(
+            wait=np.where(walk.admitted, waited, np.where(self.timed_out, wait, 0.0)),
+            service=np.where(walk.admitted, walk.service.clip(0), self.service),
+            dropped=(self.dropped | (offered & walk.lost)).astype(np.int8),
+        )
+
+    def handed_on(self, reach: float) -> Columns:
+        """The jobs that had not left `reach` seconds before the last arrival, in their own time."""
+        time, shift = self.columns["time"], self.arrival - self.columns["time"]
+        rows = np.flatnonzero(self.leave - shift + reach >= time.max())
+        rows = rows[np.argsort(time[rows], kind="stable")][-MOST_CARRIED:]
+        columns = self.having(arrival=time, end=self.columns["end"] - shift).take(rows).columns
+        return {name: values for name, values in columns.items() if name != "row"}
+
+    @property
+    def arrival(self) -> Floats:
+        return self.columns["arrival"]
+
+    @property
+    def wait(self) -> Floats:
+        return self.columns["wait"]
+
+    @property
+    def service(self) -> Floats:
+        return self.columns["service"]
+
+    @cached_property
+    def own(self) -> Bools:
+        return np.asarray(~np.isnan(self.columns["row"]))
+
+    @cached_property
+    def dropped(self) -> Bools:
+        return self.columns["dropped"].astype(bool)
+
+    @cached_property
+    def timed_out(self) -> Bools:
+        return self.columns["timed_out"].astype(bool)
+
+    @cached_property
+    def served(self) -> Bools:
+        return ~(self.dropped | self.timed_out)
+
+    @cached_property
+    def start(self) -> Floats:
+        """When each job stopped waiting, to be served or not."""
+        return self.arrival + np.nan_to_num(self.wait)
+
+    @cached_property
+    def leave(self) -> Floats:
+        return self.start + np.where(self.served, np.nan_to_num(self.service), 0)
+
+    @cached_property
+    def mean_service(self) -> float:
+        return float(self.service[self.served].mean()) if self.served.any() else 0.0
+
+    @cached_property
+    def slack(self) -> float:
+        """Times this close are the same tick."""
+        return self.tick / 4 + 8 * float(tie.py_func(self.arrival[-1]))  # type: ignore[attr-defined]
+
+    @property
+    def moment(self) -> float:
+        """A wait of up to this long may be none."""
+        return 1.5 * self.tick + self.slack + _HANDOVER * self.mean_service
+
+    def found(self, until: Floats, tied_stay: bool = False) -> Ints:
+        """How many earlier jobs each one found, if a job counts up to its time in `until`."""
+        holds = until > self.arrival + self.slack
+        moments = self.arrival + (-self.slack if tied_stay else self.slack)
+        gone = np.searchsorted(np.sort(until[holds]), moments)
+        return np.asarray(np.cumsum(holds) - holds - gone)
+
+    def waiting_at(self, moments: Floats) -> Ints:
+        return between(self.arrival, np.sort(self.start), moments)
+
+    def unexplained_waits(self, servers: int) -> float:
+        """By what share of the waits the starts differ from those of servers that never rest."""
+        start, service = self.start[self.served], self.service[self.served]
+        if not len(start):
+            return 0.0
+        order, arrival = np.argsort(start, kind="stable"), self.arrival[self.served]
+        steady = arrival + Queue(0).walk(arrival, service[order], servers).wait
+        off = (np.abs(start[order] - steady) - 2 * self.tick - self.slack).clip(0)
+        return float(off.sum() / ((start - arrival).sum() + self.moment * len(start)))
+
+
+def commonest(counts: Ints) -> tuple[int, float]:
+    """The most common of some whole numbers, and its share.
+
+    >>> commonest(np.array([3, 4, 4, 4]))
+    (4, 0.75)
+    """
+    votes = np.bincount(counts.clip(0), minlength=1)
+    return int(votes.argmax()), float(votes.max() / max(len(counts), 1))
+
+
+def following(labels: Floats) -> Ints:
+    """The next row with the same label, or −1.
+
+    >>> following(np.array([7.0, 8.0, 7.0, np.nan]))
+    array([ 2, -1, -1, -1])
+    """
+    order, result = np.argsort(labels, kind="stable"), np.full(len(labels), -1)
+    same = labels[order[1:]] == labels[order[:-1]]
+    result[order[:-1][same]] = order[1:][same]
+    return result

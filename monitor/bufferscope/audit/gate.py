@@ -1,12 +1,13 @@
 """Applies the audit's findings to the curve, before the advice or any output sees it."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from bufferscope.core.estimate import LABEL_COLUMNS, LOSS_COLUMNS, Advice, Estimate
+from bufferscope.core.estimate import BOUNDED, LABEL_COLUMNS, LOSS_COLUMNS, Advice, Estimate
 from bufferscope.core.finding import CURRENT, LARGER, LOSS, SMALLER, WAITS, WHAT_IF, Finding
-from bufferscope.numerics.arrays import Bools, blanked
+from bufferscope.numerics.arrays import Bools, Columns, blanked
 
 
 def gated(estimate: Estimate, more: tuple[Finding, ...] = ()) -> Estimate:
@@ -19,25 +20,39 @@ def gated(estimate: Estimate, more: tuple[Finding, ...] = ()) -> Estimate:
     curve = dict(estimate.curve)
     withheld = {name: np.zeros(len(curve["loss"]), dtype=bool) for name in (LOSS, WAITS)}
     for finding in filter(lambda each: each.doubts, findings):
-        rows = _rows(estimate, finding.where) & (curve["capacity"] > (finding.above or -1))
+        rows = _rows(estimate, finding.where) & (
+            curve["capacity"] > (-1 if finding.above is None else finding.above)
+        )
         if finding.factor is None:
             for name in finding.doubts:
                 withheld[name] |= rows
             continue
         factor = np.where(rows, min(finding.factor, 1e300), 1)
-        curve["loss_low"] = curve["loss_low"] / factor
-        curve["loss_high"] = np.minimum(curve["loss_high"] * factor, 1)
+        for name in (each for each in BOUNDED if f"{each}_high" in curve):
+            curve[f"{name}_low"] = curve[f"{name}_low"] / factor
+            curve[f"{name}_high"] = np.minimum(curve[f"{name}_high"] * factor, 1)
     for name in curve.keys() - LABEL_COLUMNS:
         rows = withheld[LOSS if name in LOSS_COLUMNS else WAITS]
+        rows = rows | withheld[LOSS] if name == "classes" else rows
         curve[name] = blanked(curve[name], rows) if rows.any() else curve[name]
     lost = estimate.totals.shadow_lost
     return replace(
         estimate,
         curve=curve,
+        untimed=_untimed(estimate.untimed, findings),
         audit=replace(estimate.audit, findings=findings, reasons=tuple(f.reason for f in findings)),
         advice=Advice() if withheld[WAITS].any() else estimate.advice,
         totals=replace(estimate.totals, shadow_lost=blanked(lost, withheld[LOSS][: len(lost)])),
     )
+
+
+def _untimed(untimed: Columns, findings: tuple[Finding, ...]) -> Columns:
+    """Another timeout is a what-if, and it goes with a larger capacity."""
+    doubts = [each for each in findings if each.doubts and {LARGER, WHAT_IF} & set(each.where)]
+    if not untimed or any(each.factor is None for each in doubts):
+        return {}
+    factor = math.prod(min(each.factor or 1, 1e30) for each in doubts)
+    return untimed | {"high": untimed["high"] * factor}
 
 
 def _is_rider(finding: Finding) -> bool:

@@ -10,7 +10,7 @@ from bufferscope.core.finding import ELSEWHERE, FIGURES, LOSS, WAITS, WHAT_IF, C
 from bufferscope.core.policy import COUNT
 from bufferscope.core.settings import Settings
 from bufferscope.numerics.agreement import FEWEST_JOBS, FEWEST_LOSSES, TOLERANCE, agree
-from bufferscope.numerics.arrays import ratio
+from bufferscope.numerics.arrays import Floats, ratio
 from bufferscope.numerics.intervals import jackknife_error
 from bufferscope.numerics.tally import Tally
 from bufferscope.path.inference.server_count import ENOUGH_WAITS
@@ -21,7 +21,9 @@ from bufferscope.path.traffic import Traffic, discouragement, slowdown
 _MORE_THAN_RUNS = 1.5
 #: Past this many jobs a server in one tick of the clock, no interval can allow for the rounding.
 _MOST_IN_A_TICK = 4
-_NOTHING_LOGGED = Finding(
+#: This share of the losses may have some other cause than the limit.
+_STRAYS = 0.01
+NOTHING_LOGGED = Finding(
     "replay_unchecked", "the trace has no waits or losses to check the replay against"
 )
 
@@ -29,30 +31,20 @@ _NOTHING_LOGGED = Finding(
 def check_replay(
     observed: ObservedQueue, tally: Tally, traffic: Traffic, settings: Settings
 ) -> Check:
-    notes = [*_coarse_clock(observed, traffic), *_too_few_servers(observed, tally, settings)]
-    if observed.shows == "offered" or "twin_lost" not in tally.blocks:
-        return Check(None, (_NOTHING_LOGGED, *notes))
-    if traffic.jobs < FEWEST_JOBS:
-        few = Finding("replay_unchecked", "too few jobs to check the replay against the log")
-        return Check(None, (few,))
-    if other := float(tally.total("other_losses")):
+    notes = [*coarse_clock(observed, traffic), *too_few_servers(observed, tally, settings)]
+    if unchecked := cannot_check(observed, "twin_lost" in tally.blocks, traffic, notes):
+        return unchecked
+    if (other := float(tally.total("other_losses"))) > _STRAYS * tally.total("lost"):
         lost = f"{wording.counted(other, 'job')} were lost to a second limit"
         notes.append(Finding("second_limit", f"{lost}, which the replay leaves out", FIGURES))
     misfits = list(_misfits(observed, tally, traffic))
-    other_queue = [*_wrong_servers(observed, tally, settings), *_other_rules(observed, tally)]
+    other_queue = [*wrong_servers(observed, tally, settings), *_other_rules(observed, tally)]
     causes = list(other_queue)
-    share = discouragement(tally, traffic, observed.servers)
-    if share and not causes and settings.rule.counts_jobs:
-        came = f"jobs came {share:.2g} times as often to a long queue as to a short one"
-        # Regular arrivals and periodic bursts do that too, without reacting to anything.
-        if 0.85 < traffic.gap_scv < 1.5:
-            reason = f"arrivals depend on the workload: {came}"
-            causes.append(Finding("arrivals_react", reason, FIGURES))
-        else:
-            reason = f"{came}: if clients wait for answers or turn away, other capacities differ"
-            notes.append(Finding("arrivals_may_react", reason, (LOSS,), ELSEWHERE, 1 / share))
+    if not causes and settings.rule.counts_jobs:
+        for finding in arrivals_react(observed, tally, traffic):
+            (notes if finding.factor else causes).append(finding)
     if factor := slowdown(tally, traffic.service_scv):
-        took = f"jobs took {factor:.2g} times as long behind a long queue as behind a short one"
+        took = _took(factor)
         doubted = observed.servers != observed.server_count.servers or factor > _MORE_THAN_RUNS
         if observed.shows == "ends" and doubted:
             reason = (
@@ -65,7 +57,7 @@ def check_replay(
             reason = f"speed depends on load: for their size, {took}"
             causes.append(Finding("speed_varies", reason, FIGURES))
         else:
-            notes.append(_speed_may_vary(took, factor, settings))
+            notes.append(speed_may_vary(factor, settings))
     stalls = bool(misfits and not other_queue and tally.total("stalled") > traffic.jobs / 50)
     if stalls:
         reason = "jobs waited while a server was free: it pauses, or is slow to take them"
@@ -83,7 +75,7 @@ def check_replay(
     told = observed.shows == "ends" and settings.servers == observed.server_count.servers
     if observed.shows == "starts" or tally.total("lost") or told:
         return Check(True, tuple(notes))
-    return Check(None, (_NOTHING_LOGGED, *notes))
+    return Check(None, (NOTHING_LOGGED, *notes))
 
 
 def allow_for_reactions(fit: Check, *, arrivals_vary: bool, speed_varies: bool) -> Check:
@@ -101,8 +93,35 @@ def allow_for_reactions(fit: Check, *, arrivals_vary: bool, speed_varies: bool) 
     return Check(False, (*causes, *others), favours_relation=True)
 
 
-def _speed_may_vary(took: str, factor: float, settings: Settings) -> Finding:
-    reason = f"{took}: if speed depends on load, rather than like jobs coming together, "
+def cannot_check(
+    observed: ObservedQueue, replayed: bool, traffic: Traffic, notes: list[Finding]
+) -> Check | None:
+    if observed.shows == "offered" or not replayed:
+        return Check(None, (NOTHING_LOGGED, *notes))
+    if traffic.jobs < FEWEST_JOBS:
+        few = Finding("replay_unchecked", "too few jobs to check the replay against the log")
+        return Check(None, (few,))
+    return None
+
+
+def arrivals_react(observed: ObservedQueue, tally: Tally, traffic: Traffic) -> Iterator[Finding]:
+    if not (share := discouragement(tally, traffic, observed.servers)):
+        return
+    came = f"jobs came {share:.2g} times as often to a long queue as to a short one"
+    # Regular arrivals and periodic bursts do that too, without reacting to anything.
+    if 0.85 < traffic.gap_scv < 1.5:
+        yield Finding("arrivals_react", f"arrivals depend on the workload: {came}", FIGURES)
+    else:
+        reason = f"{came}: if clients wait for answers or turn away, other capacities differ"
+        yield Finding("arrivals_may_react", reason, (LOSS,), ELSEWHERE, 1 / share)
+
+
+def _took(factor: float) -> str:
+    return f"jobs took {factor:.2g} times as long behind a long queue as behind a short one"
+
+
+def speed_may_vary(factor: float, settings: Settings) -> Finding:
+    reason = f"{_took(factor)}: if speed depends on load, rather than like jobs coming together, "
     if settings.what_if:
         reason += "other traffic or other servers would give other service times"
         return Finding("speed_may_vary", reason, FIGURES, (WHAT_IF,))
@@ -110,7 +129,7 @@ def _speed_may_vary(took: str, factor: float, settings: Settings) -> Finding:
     return Finding("speed_may_vary", reason, (LOSS,), ELSEWHERE, max(factor, 1 / factor))
 
 
-def _coarse_clock(observed: ObservedQueue, traffic: Traffic) -> Iterator[Finding]:
+def coarse_clock(observed: ObservedQueue, traffic: Traffic) -> Iterator[Finding]:
     """Rounding may have made batches of arrivals that the servers would have kept apart."""
     tick, service = observed.tick, traffic.mean_service
     if traffic.jobs >= FEWEST_JOBS and traffic.ties > 0.2 and math.inf > tick > service:
@@ -124,9 +143,7 @@ def _coarse_clock(observed: ObservedQueue, traffic: Traffic) -> Iterator[Finding
             yield Finding("coarse_timestamps", reason, (LOSS,), factor=math.sqrt(tick / service))
 
 
-def _too_few_servers(
-    observed: ObservedQueue, tally: Tally, settings: Settings
-) -> Iterator[Finding]:
+def too_few_servers(observed: ObservedQueue, tally: Tally, settings: Settings) -> Iterator[Finding]:
     """Servers that the observed traffic never needed would matter to more of it."""
     told = settings.servers or settings.with_servers or settings.rule.limits_work
     if told or settings.traffic_factor <= 1 or observed.shows not in ("starts", "ends"):
@@ -140,7 +157,7 @@ def _too_few_servers(
         yield Finding("servers_at_least", reason, FIGURES, (WHAT_IF,))
 
 
-def _wrong_servers(observed: ObservedQueue, tally: Tally, settings: Settings) -> Iterator[Finding]:
+def wrong_servers(observed: ObservedQueue, tally: Tally, settings: Settings) -> Iterator[Finding]:
     count, used = observed.server_count, observed.servers
     passing = 1.5 * count.passing if used >= count.servers else 0
     if tally.total("impossible_ends") > tally.records * (passing + 1 / 500):
@@ -167,11 +184,16 @@ def _other_rules(observed: ObservedQueue, tally: Tally) -> Iterator[Finding]:
             "one first-come-first-served queue"
         )
         yield Finding("out_of_order", reason, FIGURES)
-    # A limit that may change can follow any losses, so it must also be seen to stay put.
-    pairs, differing = tally.total("loss_levels")
-    if observed.limit_seen.policy == COUNT.name and differing > max(0.4 * pairs, FEWEST_LOSSES):
+    if observed.limit_seen.policy == COUNT.name:
+        yield from unsteady_limit(tally.total("loss_levels"), observed.servers)
+
+
+def unsteady_limit(loss_levels: Floats, servers: int) -> Iterator[Finding]:
+    """A limit that may change can follow any losses, so it must also be seen to stay put."""
+    pairs, differing = loss_levels
+    if differing > max(0.4 * pairs, FEWEST_LOSSES):
         reason = (
-            f"with {wording.counted(observed.servers, 'server')}, refused jobs met queues of many "
+            f"with {wording.counted(servers, 'server')}, refused jobs met queues of many "
             "lengths: the server count is wrong, or they were not refused for being too many"
         )
         yield Finding("no_steady_limit", reason, FIGURES)

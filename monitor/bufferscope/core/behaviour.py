@@ -55,6 +55,11 @@ class Behaviour:
         own = (each for each in fields(self) if each.name not in common)
         return tuple(each.name for each in own if getattr(self, each.name) != each.default)
 
+    @property
+    def in_service(self) -> int:
+        """The most jobs in service at once, which is the part of a capacity that does not wait."""
+        return self.servers * (self.batch_size or 1)
+
     def having(self, source: str, **parts: Any) -> "Behaviour":
         """With these parts, the first of which names them in `sources`."""
         return replace(self, **parts, sources=self.sources | {next(iter(parts)): source})

@@ -20,7 +20,9 @@ if TYPE_CHECKING:
 
 #: Every curve has these columns, in this order, before those that only some have:
 #: `waiting_places` (count); `work_loss`, `idle`, `mean_work`, `busy_period_mean` (workload
-#: policies); `on_time` (with a deadline); `distribution` (when asked: a list, or `None`).
+#: policies); `on_time` (with a deadline); `distribution` (when asked: a list, or `None`);
+#: and for a queue that is not plain `refused`, `timed_out`, `request_loss` (with retries),
+#: `blocked`, `keys_refused` and `classes` (a dict of each class's figures).
 CURVE_COLUMNS = (
     "capacity",
     "method",
@@ -36,7 +38,12 @@ CURVE_COLUMNS = (
 )
 #: The columns that name a row, and those that stand or fall with the loss. The rest are delays.
 LABEL_COLUMNS = {"capacity", "method", "extrapolated", "waiting_places"}
-LOSS_COLUMNS = {"loss", "loss_low", "loss_high", "relation_loss", "throughput", "work_loss"}
+#: The shares that have an interval, in columns with these endings.
+BOUNDED, BOUNDS = ("loss", "request_loss", "blocked"), ("_low", "_high")
+LOSS_COLUMNS = {
+    *(name + ending for name in BOUNDED for ending in ("", *BOUNDS)),
+    *("relation_loss", "throughput", "work_loss", "refused", "timed_out", "keys_refused"),
+}
 
 
 @dataclass(frozen=True)
@@ -135,6 +142,13 @@ class Estimate:
     #: Under the workload policies, the path's figures by workload `level`, one row a level.
     levels: Columns = field(default_factory=dict)
     behaviour: Behaviour = field(default_factory=Behaviour)
+    #: The parts of `behaviour` that a what-if has changed.
+    otherwise: tuple[str, ...] = ()
+    #: The load in the curve, where that does not simply follow from the observed one.
+    asked_load: float | None = None
+    #: Without the queue's timeout: by `capacity`, the aim's `high` bound, and the `p99_wait` and
+    #: `longest_wait`.
+    untimed: Columns = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"<Estimate of {len(self.curve['loss']):,} capacities: {self.advice.reason}>"
@@ -146,15 +160,24 @@ class Estimate:
     @property
     def method(self) -> str:
         """What gives the curve, short of where the solver extends it."""
-        return str(next(iter(self.curve["method"][~self.curve["extrapolated"]]), "solver"))
+        return str(next((each for each in self.curve["method"] if each != "solver"), "solver"))
 
     @property
     def what_if(self) -> bool:
-        return self.traffic_factor != 1 or self.observed.servers not in (None, self.servers)
+        other_servers = self.observed.servers not in (None, self.servers)
+        return self.traffic_factor != 1 or other_servers or bool(self.otherwise)
+
+    @property
+    def aim(self) -> str:
+        """The column that a target for the loss is held against."""
+        aim = aim_of(self.behaviour)
+        return aim if f"{aim}_high" in self.curve else "loss"
 
     @property
     def load(self) -> float:
         """With the traffic and the servers that the curve is for; NaN if it is unknown."""
+        if self.asked_load is not None:
+            return self.asked_load
         load, servers = self.observed.load, self.observed.servers or self.servers
         return math.nan if load is None else load * self.traffic_factor * servers / self.servers
 
@@ -188,6 +211,13 @@ class Estimate:
             "curve": _rows(self.curve),
         }
         return result | ({"levels": _rows(self.levels)} if self.levels else {})
+
+
+def aim_of(queue: Behaviour) -> str:
+    """What its users suffer: requests that fail for good, producers held up, or else lost jobs."""
+    if queue.when_full == "block" and queue.timeout is None and queue.patience is None:
+        return "blocked"
+    return "request_loss" if queue.retries else "loss"
 
 
 def make_curve(

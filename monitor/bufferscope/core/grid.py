@@ -19,6 +19,8 @@ _LADDER_PLACES = (
 )
 _STEPS_IN_A_DECADE = (*range(10, 17), 18, 20, 22, 25, 28, *range(30, 50, 5), *range(50, 100, 10))
 _LADDER_SIZE = len(_LADDER_PLACES)
+_MOST_RUNGS_ASKED = 128
+_WIDEST_STEP = 1.19
 
 
 @dataclass(frozen=True)
@@ -75,3 +77,17 @@ def _grid(fine: Floats, ladder: Floats, probes: Floats, asked: tuple[float, ...]
 def _round_numbers(steps: tuple[int, ...], first: int, last: int) -> Floats:
     # Read from text, so that 0.3 is the same float as the 0.3 that a user types.
     return np.array([float(f"{s}e{power - 1}") for power in range(first, last) for s in steps])
+
+
+def rungs_of(grid: Grid) -> Floats:
+    """The capacities to run where each costs a whole replay. The rest lie close between two."""
+    if grid.asked and len(grid.ladder) <= _MOST_RUNGS_ASKED:
+        return np.union1d(grid.ladder, grid.probes)
+    # Under `count` these are the waiting places, and a limit on the wait starts next to 0.
+    above, kept = grid.capacities - grid.capacities[0], grid.rows_of(grid.probes)
+    kept |= grid.rows_of(grid.ladder) & (not grid.asked)
+    last = 0.0
+    for row, following in enumerate(np.append(above[1:], np.inf)):
+        kept[row] |= following > _WIDEST_STEP * last
+        last = above[row] if kept[row] else last
+    return grid.capacities[kept]

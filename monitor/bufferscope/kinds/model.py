@@ -31,6 +31,8 @@ class Model(Protocol):
 
 @runtime_checkable
 class TimesJobs(Protocol):
-    """A model whose traffic can be watched for drift."""
+    """A model whose traffic can be watched for drift, and that studies a chunk as a whole."""
+
+    def look_ahead(self, chunk: Columns) -> None: ...
 
     def services(self, chunk: Columns) -> Floats: ...

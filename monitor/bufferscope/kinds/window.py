@@ -7,7 +7,7 @@ import numpy as np
 
 from bufferscope.core import wording
 from bufferscope.core.behaviour import Behaviour
-from bufferscope.core.estimate import Audit, Estimate, Observed, Totals, make_curve
+from bufferscope.core.estimate import Audit, Estimate, Observed, Totals, aim_of, make_curve
 from bufferscope.core.finding import Check, Finding
 from bufferscope.core.grid import Grid
 from bufferscope.core.settings import Settings
@@ -64,7 +64,9 @@ class TalliedWindow:
         )
         # A limit on work sheds the long jobs, so its share of jobs may stay below that for good.
         shedding = curve["work_loss"] >= 0.9 * floor if self.settings.rule.limits_work else False
-        curve["loss_high"] = np.maximum(curve["loss_high"], np.where(shedding, 0, floor))
+        for name in curve.keys() & {"loss_high", f"{aim_of(self.behaviour)}_high"}:
+            if name != "loss_high" or "blocked" not in curve or aim_of(self.behaviour) == "loss":
+                curve[name] = np.maximum(curve[name], np.where(shedding, 0, floor))
 
     def estimate(
         self,
@@ -97,13 +99,17 @@ class TalliedWindow:
             occupancy=np.trim_zeros(np.nan_to_num(ratio(time, time.sum())), "b"),
             timeline=timeline,
             behaviour=self.behaviour,
+            otherwise=tuple(self.settings.otherwise),
         )
 
     def _useful_up_to(self, curve: Columns, jobs: int | None) -> float:
         """Well past both the observed limit and the last capacity that was seen to lose a job."""
-        grid, loss, own = self.grid, curve["loss"], self.behaviour
+        grid, own = self.grid, self.behaviour
+        # Past the last refusal only timeouts are left, and they are the same at every capacity.
+        loss = np.fmax(curve.get("refused", curve["loss"]), curve.get("blocked", np.nan))
+        loss = loss if self.settings.rule.counts_jobs else curve["loss"]
         seen = grid.capacities[loss * jobs > 0.5 if jobs else loss > 0].max(initial=0)
         far = grid.capacities[loss > 1e-12].max(initial=0)
         limit = own.capacity if own.policy == self.settings.policy else None
-        least = self.servers + 64 if self.settings.rule.counts_jobs else grid.probes[6]
+        least = grid.probes[0] + 64 if self.settings.rule.counts_jobs else grid.probes[6]
         return float(max(2 * seen, 4 * (limit or 0), far, least))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bufferscope.numerics.arrays import Floats
+from bufferscope.numerics.arrays import Floats, Ints
 from bufferscope.numerics.tally import Tally
 from bufferscope.path.durations import Durations
 from bufferscope.path.queue import Walk
@@ -17,12 +17,15 @@ def logged_sums(jobs: Durations, walk: Walk, servers: int, tick: float) -> Tally
     slack = 2 * tick + 1e-9
     moment = slack + service.mean() / 10
     stalled = (walk.found < servers) & (wait > moment)
+    met = walk.found[:0] if jobs.dropped is None else walk.found[jobs.dropped]
     sums = {
         "impossible_ends": np.array(np.count_nonzero(walk.service < -slack), dtype=np.float64),
         "stalled": np.array(stalled.sum(), dtype=np.float64),
         "waited": np.array(np.count_nonzero(wait > moment), dtype=np.float64),
         "overtook": np.array(_overtook(jobs.arrival, walk, moment)),
-        "loss_levels": _loss_levels(jobs, walk, tick),
+        "loss_levels": loss_levels(
+            met, tick, jobs.arrival[walk.admitted] if len(met) else wait[:0]
+        ),
         "served_by_level": np.bincount(walk.found, walk.admitted),
         "service_by_level": np.bincount(walk.found, service),
     }
@@ -40,12 +43,14 @@ def _overtook(arrival: Floats, walk: Walk, slack: float) -> float:
     return float(np.count_nonzero(start < np.maximum.accumulate(start) - slack))
 
 
-def _loss_levels(jobs: Durations, walk: Walk, tick: float) -> Floats:
-    """Pairs of refusals a few apart, and how many of them met clearly different numbers of jobs."""
-    met = walk.found[:0] if jobs.dropped is None else walk.found[jobs.dropped]
-    if len(met) <= _LOSSES_APART:
+def loss_levels(met: Ints, tick: float, served: Floats) -> Floats:
+    """Pairs of refusals a few apart, and how many of them `met` clearly different numbers of jobs.
+
+    `served` are the arrivals of the jobs that were.
+    """
+    if len(met) <= _LOSSES_APART or not len(served):
         return np.zeros(2)
-    in_a_tick = tick * np.count_nonzero(walk.admitted) / max(np.ptp(jobs.arrival), tick, 1e-300)
+    in_a_tick = tick * len(served) / max(np.ptp(served), tick, 1e-300)
     blur = 0 if in_a_tick < 0.005 else 1 + in_a_tick + 2 * np.sqrt(in_a_tick)
     steps = np.abs(met[_LOSSES_APART:] - met[:-_LOSSES_APART])
     return np.array([len(steps), np.count_nonzero(steps > blur)], dtype=np.float64)

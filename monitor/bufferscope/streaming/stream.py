@@ -117,6 +117,8 @@ class Stream:
         if progress.window.numbers[-1:] == [-math.inf]:
             forget_before.add(0)
         forget_before |= self._drifts(chunk, times)
+        if isinstance(self.model, TimesJobs):
+            self.model.look_ahead(chunk)
         cuts = {
             0,
             len(times),

@@ -29,7 +29,7 @@ def replayed_curve(window: JobWindow, fit: Check, holds: Check) -> Columns:
         extra /= window.traffic.jobs * sampled
         figures["loss_low"] *= np.nan_to_num(ratio(loss, loss + extra))
         figures["loss_high"] = np.minimum(figures["loss_high"] + extra, 1)
-    figures["loss_high"] = _allow_for_rounding(window, figures["loss_high"])
+    figures["loss_high"] = allow_for_rounding(window, figures["loss_high"])
     if settings.distributions:
         figures["distribution"] = replayed_distributions(tally, policy, capacities)
     curve = window.curve("replay", figures)
@@ -45,7 +45,7 @@ def replayed_curve(window: JobWindow, fit: Check, holds: Check) -> Columns:
     return curve
 
 
-def _allow_for_rounding(window: JobWindow, high: Floats) -> Floats:
+def allow_for_rounding(window: JobWindow, high: Floats) -> Floats:
     """A job that left in the tick of an arrival is taken to have gone, but half had not."""
     observed, probes = window.observed, window.grid.probes
     if observed.shows == "offered" or not window.settings.rule.counts_jobs:
@@ -54,7 +54,8 @@ def _allow_for_rounding(window: JobWindow, high: Floats) -> Floats:
     jobs = float(ratio(leaving, 2 * window.traffic.mean_service))
     if not 0 < jobs < math.inf:
         return high
-    if jobs >= _ROUNDING_WORTH_A_WORD:
+    said = any(each.code == "rounded_times" for each in window.findings)
+    if jobs >= _ROUNDING_WORTH_A_WORD and not said:
         window.note(
             "rounded_times",
             f"times are rounded to {wording.seconds(observed.tick)}, so a capacity may lose "

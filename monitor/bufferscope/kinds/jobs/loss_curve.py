@@ -83,7 +83,7 @@ def _curve(window: JobWindow, relation: Relation, fit: Check, holds: Check) -> C
     if cap:
         # Offered traffic that comes in batches of one size looks capped too, and is replayed right.
         window.findings.append(
-            _capped(cap, doubted=not solves and window.observed.shows != "offered")
+            capped(cap, doubted=not solves and window.observed.shows != "offered")
         )
     if not window.traffic.mean_service and window.tally.total("drawn"):
         window.note("nothing_served", "no job has been served, so nothing says how long one takes")
@@ -107,9 +107,10 @@ def _prefers_relation(window: JobWindow, relation: Relation, fit: Check) -> bool
     return window.settings.method == "auto" and fit.favours_relation and usable
 
 
-def _capped(cap: Cap, *, doubted: bool) -> Finding:
+def capped(cap: Cap, *, doubted: bool) -> Finding:
     reason = (
         f"the log seems capped at {wording.counted(cap.capacity, 'job')} but holds no lost jobs: "
-        "if refusals were left out, a replay misses that traffic and finds too little loss"
+        "if refusals were left out, a replay misses that traffic and finds too little loss; "
+        "if producers were blocked, give --when-full block and log when each job was offered"
     )
     return Finding("capped_log", reason, FIGURES if doubted else ())

@@ -1,5 +1,6 @@
 """Tallies a trace of jobs: the observed path, and the shadow queues beside it."""
 
+import copy
 import math
 from bisect import bisect_left
 from dataclasses import dataclass, field
@@ -10,6 +11,9 @@ from bufferscope.core.estimate import Estimate
 from bufferscope.core.grid import MOST_PLACES, Grid
 from bufferscope.core.settings import Settings
 from bufferscope.core.trace import OUTCOMES
+from bufferscope.kinds.jobs.general.answer import general_estimate, left_out
+from bufferscope.kinds.jobs.general.reading import Reading
+from bufferscope.kinds.jobs.general.replay import GeneralReplay
 from bufferscope.kinds.jobs.loss_curve import job_estimate
 from bufferscope.kinds.jobs.shadow_sets import ShadowSets, path_capacities
 from bufferscope.kinds.jobs.summary import timeline
@@ -18,7 +22,7 @@ from bufferscope.numerics.arrays import Columns, Floats
 from bufferscope.numerics.intervals import BLOCKS
 from bufferscope.numerics.tally import Tally
 from bufferscope.path.draws import Draws
-from bufferscope.path.durations import read_durations
+from bufferscope.path.durations import Durations, read_durations
 from bufferscope.path.observed import Followed, ObservedQueue
 from bufferscope.path.queue import Queue, needs, tie
 from bufferscope.path.sums import path_sums, service_sums
@@ -44,6 +48,8 @@ class JobModel:
     highest_need: float = 0.0
     #: Sentences on changes that cut the window short.
     changes: list[str] = field(default_factory=list)
+    #: `None` until a trace could show a behaviour.
+    general: GeneralReplay | None = None
 
     def services(self, chunk: Columns) -> Floats:
         """The chunk's service times, NaN where unknown. Changes nothing."""
@@ -53,6 +59,14 @@ class JobModel:
             observed = self._new_observed()
             observed.servers = observed.count_servers(jobs, self.settings)
         return observed.services(jobs)
+
+    def look_ahead(self, chunk: Columns) -> None:
+        """See a whole chunk before its pieces are tallied."""
+        jobs = read_durations(chunk, self.settings.rate)
+        if general := self._general_for(chunk, jobs):
+            observed = copy.deepcopy(self.observed) or self._new_observed()
+            observed.servers = observed.count_servers(jobs, self.settings)
+            general.look_ahead(chunk, self.settings, observed.behaviour(self.settings))
 
     def tally(self, chunk: Columns) -> Tally:
         settings = self.settings
@@ -68,7 +82,14 @@ class JobModel:
         tally |= self._path_by_capacity(observed, followed, grid, deadline)
         if settings.method in ("auto", "solver"):
             tally |= service_sums(followed.service)
-        if settings.method != "relation":
+        if general := self._general_for(chunk, jobs):
+            tally |= general.tally(chunk, settings, observed.behaviour(settings), _fits(followed))
+        if self._runs_general:
+            self.replays = None
+        elif settings.method != "relation":
+            if self.replays is None and since:
+                restarts = True
+                self.changes = ["The queue became plain, and the estimates began again there."]
             self.replays = self.replays or ShadowSets.of(settings, observed)
             tally |= self.replays.tally(settings, observed, followed, grid, deadline)
         if "outcome" in chunk:
@@ -85,7 +106,28 @@ class JobModel:
         levels = level_crossings(grouped, self.workload) if self.workload else None
         shared = (settings, observed.behaviour(settings), self.grid, grouped)
         window = JobWindow(*shared, observed, self.workload, Traffic.of(grouped), levels)
-        return job_estimate(window, timeline(tally, observed), self.changes)
+        history = timeline(tally, observed)
+        if self.general is None:
+            return job_estimate(window, history, self.changes)
+        general, runs = self.general.finished(tally, settings, window.behaviour)
+        known = general.reading.known
+        if runs:
+            window.findings += known.findings.values()
+            return general_estimate(window, general, runs, history, self.changes)
+        # A plain queue's own audit tells when jobs are out of order.
+        window.findings += [each for code, each in known.findings.items() if code != "out_of_order"]
+        window.findings += left_out(known, window)
+        return job_estimate(window, history, self.changes)
+
+    @property
+    def _runs_general(self) -> bool:
+        return self.general is not None and self.general.ladders is not None
+
+    def _general_for(self, chunk: Columns, jobs: Durations) -> GeneralReplay | None:
+        shows_one = jobs.logged or "servers" in chunk or self.settings.not_plain
+        if self.general is None and shows_one:
+            self.general = GeneralReplay(Reading.of(self.settings))
+        return self.general
 
     def _new_observed(self) -> ObservedQueue:
         settings = self.settings
@@ -101,6 +143,8 @@ class JobModel:
         """Follow a change in the inferred servers. Returns whether the window must start again."""
         if self.grid is None or servers == observed.servers:
             observed.servers = servers
+            return False
+        if self.general is not None and self.general.reading.known.counts_servers:
             return False
         # Until a queue forms, the figures are the same for any server count that is enough.
         matters = self.replays is None or self.replays.most_lost > _FEW_LOSSES
@@ -184,3 +228,9 @@ def _lowest_limit(observed: ObservedQueue, followed: Followed, policy: str) -> f
     return float(
         np.quantile(followed.limits[lost], 0.25 if observed.tick else 0, method="lower")
     ) * observed.rule.speed(observed.speed)
+
+
+def _fits(followed: Followed) -> bool:
+    """Whether a plain queue gives about the waits that were logged."""
+    logged, replayed = (followed.tally.total(f"{side}_wait") for side in ("logged", "twin"))
+    return bool(abs(logged - replayed) <= 0.05 * logged)

@@ -13,6 +13,8 @@ from bufferscope.numerics.tally import Tally
 from bufferscope.path.observed import ObservedQueue
 from bufferscope.path.waits import wait_figures
 
+DRAWN = "the lost jobs' service times, drawn from recent jobs"
+
 
 def summary(window: JobWindow) -> Observed:
     observed, tally, traffic, levels = window.observed, window.tally, window.traffic, window.levels
@@ -59,7 +61,7 @@ def outcomes(tally: Tally) -> dict[str, int]:
     return dict(zip(OUTCOMES, map(int, tally.counters["outcomes"]), strict=True))
 
 
-def inferred(window: JobWindow) -> list[str]:
+def servers_inferred(window: JobWindow) -> list[str]:
     observed, settings, sentences = window.observed, window.settings, []
     servers, count = wording.counted(observed.servers, "server"), observed.server_count
     if settings.servers is None and count.servers == observed.servers:
@@ -71,6 +73,11 @@ def inferred(window: JobWindow) -> list[str]:
             sentences.append(f"at least {servers}, from the order and spacing of the ends")
     if observed.shows == "ends":
         sentences.append("service times, from arrivals and ends, first come, first served")
+    return sentences
+
+
+def inferred(window: JobWindow) -> list[str]:
+    observed, settings, sentences = window.observed, window.settings, servers_inferred(window)
     if observed.limit_seen.policy and math.isfinite(observed.limit):
         limit = observed.rule.named(
             observed.capacity, observed.unit(observed.rule), observed.servers
@@ -79,7 +86,7 @@ def inferred(window: JobWindow) -> list[str]:
     elif observed.limit_seen.policy:
         sentences.append("no present limit: the queue has grown past where it last lost jobs")
     if observed.service_draws.drawn:
-        sentences.append("the lost jobs' service times, drawn from recent jobs")
+        sentences.append(DRAWN)
     if observed.unit(settings.rule) == "size" and settings.rate is None:
         sentences.append(f"a speed of {observed.speed:.4g} size units a second")
     return sentences

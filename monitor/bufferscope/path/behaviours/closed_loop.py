@@ -72,7 +72,7 @@ def _assigned(log: Log, released: Floats, count: int, known: Description, fresh:
     freed = np.searchsorted(released[order], log.arrival + log.slack + log.tick, "right").tolist()
     luck, answered = np.random.default_rng(0).random(len(log)).tolist(), order.tolist()
     # A client that is about to retry is not thinking.
-    retrying = np.count_nonzero(~fresh) and np.mean(~fresh) / max(np.mean(~log.served), 1e-9)
+    retrying = np.count_nonzero(~fresh) / max(int(np.count_nonzero(~log.served)), 1)
     stays = (~log.served & (np.random.default_rng(1).random(len(log)) < retrying)).tolist()
     idle, earlier, done, crowded = [-1] * count, np.full(len(log), -1), 0, 0
     for row in np.flatnonzero(fresh).tolist():

@@ -26,6 +26,15 @@ class Description:
     #: The longest time from a loss to its retry.
     reach: float = 0.0
 
+    def __deepcopy__(self, memo: object) -> "Description":
+        return replace(self)
+
+    @property
+    def counts_servers(self) -> bool:
+        """Whether the servers are other than a plain queue with this log would have."""
+        queue = self.behaviour
+        return bool(queue.keyed or queue.batch_size or queue.server_range or queue.pauses)
+
     def is_given(self, part: str) -> bool:
         return self.behaviour.sources.get(part, INFERRED) == "given"
 

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bufferscope.core.policy import COUNT
 from bufferscope.core.trace import TOLERATED, joined_columns
@@ -16,6 +18,7 @@ from bufferscope.path.queue import REFUSE, Queue, tie
 MOST_CARRIED = 1 << 15
 #: A shorter wait, as a share of the mean service, may be no more than the time to hand a job over.
 _HANDOVER = 0.02
+_COPIED = (*TOLERATED["jobs"], "limit", "size")
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class Log:
             "timed_out": (none if jobs.timed_out is None else jobs.timed_out).astype(np.int8),
             "row": np.arange(count, dtype=np.float64),
         }
-        columns |= {name: chunk[name] for name in (*TOLERATED["jobs"], "limit") if name in chunk}
+        columns |= {name: chunk[name] for name in _COPIED if name in chunk}
         shows = "outcomes" if jobs.logged else "offered"
         if not np.isnan(wait + jobs.service)[~jobs.lost].all():
             shows = "starts"
@@ -62,7 +65,7 @@ class Log:
     def __len__(self) -> int:
         return len(self.arrival)
 
-    def having(self, **columns: Floats | Bools) -> "Log":
+    def having(self, **columns: NDArray[Any]) -> "Log":
         return Log(self.columns | columns, self.tick, self.shows)
 
     def take(self, rows: Ints | Bools | slice) -> "Log":

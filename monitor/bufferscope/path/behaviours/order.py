@@ -63,10 +63,9 @@ def kinds_of(log: Log, classes: tuple[str, ...]) -> Ints:
 
 
 def _names(log: Log) -> list[str]:
-    names = np.unique(log.columns["class"]) if "class" in log.columns else np.empty(0)
-    return (
-        [name.decode(errors="replace") for name in names] if 1 < len(names) <= MOST_CLASSES else []
-    )
+    names = np.unique(log.columns["class"]).tolist() if "class" in log.columns else []
+    few = 1 < len(names) <= MOST_CLASSES
+    return [name.decode(errors="replace") for name in names] if few else []
 
 
 def _infer_classes(log: Log, known: Description, slack: float) -> bool:

@@ -34,7 +34,7 @@ class Attempts:
 
 
 def stated_backoffs(first: float) -> Floats:
-    return first * 2.0 ** np.arange(_ROWS)[:, None] * (1 + _JITTER * (2 * SHARES - 1))
+    return np.outer(first * 2.0 ** np.arange(_ROWS), 1 + _JITTER * (2 * SHARES - 1))
 
 
 def stated_chances(retries: int) -> Floats:

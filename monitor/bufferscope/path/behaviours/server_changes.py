@@ -1,4 +1,4 @@
-"""Servers that come, go and pause, from a column or from the jobs in service while others waited."""
+"""Servers that come, go and pause, from a column or from the jobs in service as others wait."""
 
 from dataclasses import dataclass
 
@@ -32,7 +32,7 @@ class Roster:
         return Roster(times[order][changed], servers[order][changed].astype(np.float64))
 
     def at(self, moments: Floats) -> Floats:
-        return self.servers[(np.searchsorted(self.times, moments, "right") - 1).clip(0)]
+        return self.servers.take(np.searchsorted(self.times, moments, "right") - 1, mode="clip")
 
     def time_with(self, until: float) -> Floats:
         """The seconds with each number of servers."""

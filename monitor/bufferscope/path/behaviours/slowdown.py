@@ -87,7 +87,7 @@ def _slows(log: Log, jobs: Log, running: Ints, longer: Floats) -> bool:
     few, many = running <= min(low, high - 1), running >= high
     if few.sum() < 100 or jobs.service[many].mean() < _SMALLEST_EFFECT * jobs.service[few].mean():
         return False
-    # Long jobs that come together crowd the servers too, but a burst of arrivals is not their doing.
+    # Long jobs that come together crowd the servers too, but they do not cause a burst.
     before = np.searchsorted(log.arrival, jobs.start - 2 * jobs.mean_service)
     burst = np.searchsorted(log.arrival, jobs.start) - before
     return min(_z(running, longer), _z(np.sqrt(burst), longer)) > _BEYOND_CHANCE

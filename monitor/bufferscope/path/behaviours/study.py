@@ -13,7 +13,7 @@ from bufferscope.path.behaviours.description import Description
 from bufferscope.path.behaviours.echo import FEWEST_LOSSES, echo_of_losses
 from bufferscope.path.behaviours.keys import servers_for_each_key
 from bufferscope.path.behaviours.log import Log
-from bufferscope.path.behaviours.server_changes import infer_changes, is_rostered
+from bufferscope.path.behaviours.server_changes import infer_changes
 from bufferscope.path.behaviours.slowdown import infer_slowdown
 
 #: Seconds to the first retry, where nothing says.
@@ -67,7 +67,7 @@ def study(log: Log, known: Description, settings: Settings, servers: int) -> Log
     `servers` are those of a plain queue with this log.
     """
     given = settings.servers is not None
-    if given or not (known.behaviour.keyed or known.behaviour.batch_size or is_rostered(known)):
+    if given or not known.counts_servers:
         known.detail(servers=servers)
     if not known.behaviour.keyed and (each := servers_for_each_key(log, servers, settings.servers)):
         known.infer(keyed=True)

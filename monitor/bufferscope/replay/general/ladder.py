@@ -43,6 +43,8 @@ class Replayed:
     #: Job-seconds of presence, and the seconds that the shadow ran for.
     presence: Floats
     duration: Floats
+    #: Server-seconds, whether busy or not.
+    staffed: Floats
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,9 @@ class Ladder:
             # A closed loop's clock is its last entry.
             began = entries["time"][-1] if queue.clients and len(entries) else self.clock
             result.presence[row], result.duration[row] = run["presence"][0], run["clock"][0] - began
-        self.clock = float(demand.arrival.max(initial=self.clock))
+        since, self.clock = self.clock, float(demand.arrival.max(initial=self.clock))
+        spans = np.diff(demand.changes.clip(since, self.clock), prepend=since, append=self.clock)
+        result.staffed[:] = spans @ np.append(rules["first_servers"], demand.servers)
         self.servers = float(demand.servers[-1]) if len(demand.servers) else self.servers
         self.requests += len(demand.arrival)
         return result
@@ -141,7 +145,7 @@ class Ladder:
             "horizon": horizon,
             "first_servers": queue.servers if unchanged else self.servers,
             "timed_servers": most_servers,
-            "in_service_limit": queue.servers * (queue.batch_size or 1),
+            "in_service_limit": queue.in_service,
             "batch_size": queue.batch_size or 1,
             "ranks": max(fitted.ranks, default=0) + 1,
             "clients": clients,
@@ -214,5 +218,5 @@ def _nothing(rows: int, jobs: int, queue: Behaviour, rules: Records, asked: Aske
         int(rules["first_bin"][0]),
         np.zeros((rows, (MAX_LEVELS + 1) * (asked.distributions and not queue.keyed))),
         np.zeros((rows, jobs * queue.keyed), dtype=np.int32),
-        *np.zeros((2, rows)),
+        *np.zeros((3, rows)),
     )

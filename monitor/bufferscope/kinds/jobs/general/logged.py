@@ -1,0 +1,34 @@
+"""What the log says happened, in the blocks of the replay that it is held against."""
+
+import numpy as np
+
+from bufferscope.core.behaviour import Behaviour
+from bufferscope.core.fitted import Fitted
+from bufferscope.numerics.tally import Tally, block_shift
+from bufferscope.path.behaviours.log import Log
+from bufferscope.path.behaviours.requests import Requests
+
+
+def logged_tally(
+    log: Log, requests: Requests, queue: Behaviour, fitted: Fitted, first_row: int
+) -> Tally:
+    count = len(requests.rows)
+    request = np.searchsorted(requests.rows, first_row + np.arange(len(log)), "right") - 1
+    block = request.clip(0) >> block_shift(count)
+    wait = np.where(log.served, np.nan_to_num(log.wait), 0)
+    columns = {
+        "served": log.served,
+        "refused": log.dropped,
+        "timed_out": log.timed_out,
+        "wait": wait,
+        "wait_squares": wait**2,
+    }
+    # At full batches and with every server busy, which is how a queue works off a backlog.
+    each = fitted.batch_time[0] / (queue.batch_size or 1) + fitted.batch_time[1]
+    work = requests.demand.work
+    if queue.clients:
+        work = work[~requests.drawn]
+    return Tally(
+        blocks={f"logged_{name}": np.bincount(block, values) for name, values in columns.items()},
+        sums={"work": np.array(work.sum() * each)},
+    )

@@ -83,7 +83,7 @@ class GeneralReplay:
     def _stays_plain(self, chunk: Columns, settings: Settings, plain: Behaviour) -> bool:
         if not self.studied:
             return False
-        lost = np.flatnonzero(chunk["outcome"] != SERVED) if "outcome" in chunk else []
+        lost = np.flatnonzero(np.not_equal(chunk.get("outcome", SERVED), SERVED))
         stop = max(lost[-1] + _SAMPLED // 8 if len(lost) else 0, _SAMPLED)
         sample = {name: values[:stop][-_SAMPLED:] for name, values in chunk.items()}
         log = self.reading.study(sample, settings, plain.servers)

@@ -139,7 +139,7 @@ class Controller:
     ) -> _Choice:
         rules, advised, current = self._rules_for(queue), estimate.advice.capacity, limit.capacity
         assert advised is not None
-        servers = estimate.servers if estimate.rule.counts_jobs else None
+        servers = estimate.in_service if estimate.rule.counts_jobs else None
         least = servers + self._target.fewest_places if servers else 0
         if rules.max_capacity < least:
             reason = f"the maximum, {rules.max_capacity:g}, is below the least that can be set"
@@ -210,13 +210,14 @@ def _doubt(
     if audit.replay_fits is False and not only_waits:
         return _Choice("replay_does_not_fit", "; ".join(audit.reasons[:2]))
     if advice.verdict != "ok":
-        return _Choice(advice.verdict, advice.reason.removesuffix("."))
+        cause = advice.verdict if advice.timeout is None else "needs_timeout"
+        return _Choice(cause, advice.reason.removesuffix("."))
     return None
 
 
 def _misses_target(estimate: Estimate, capacity: float, settings: Settings) -> bool:
     def figure(column: str, at: float | None = capacity) -> float:
-        return float(np.interp(at or 0, estimate.curve["capacity"], estimate.curve[column]))
+        return float(np.interp(at or 0, estimate.curve["capacity"], estimate.aimed[column]))
 
     return (
         (settings.max_loss is not None and figure("loss") > settings.max_loss)

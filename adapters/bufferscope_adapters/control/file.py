@@ -40,7 +40,7 @@ class LimitsFile(Target):
     def write(self, queue: str, capacity: float, estimate: Estimate) -> None:
         entry = {"policy": estimate.policy, "unit": estimate.unit, "capacity": capacity}
         if estimate.rule.counts_jobs:
-            places = max(int(capacity) - estimate.servers, 0)
+            places = max(int(capacity) - estimate.in_service, 0)
             entry |= {"capacity": int(capacity), "waiting_places": places}
         limits = self._loaded() | {queue: entry}
         text = json.dumps({"version": _VERSION, "limits": limits}, indent=2, sort_keys=True)

@@ -94,4 +94,4 @@ class _Maxsize(Target):
         self._queue = queue
 
     def write(self, queue: str, capacity: float, estimate: Estimate) -> None:
-        self._queue.resize(int(capacity) - estimate.servers)
+        self._queue.resize(int(capacity) - estimate.in_service)

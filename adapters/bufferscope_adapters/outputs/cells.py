@@ -1,18 +1,30 @@
 """The cells of the two tables that the terminal and the report both show."""
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from bufferscope.core.estimate import Estimate
+import numpy as np
+
+from bufferscope.core.estimate import BOUNDED, BOUNDS, Estimate
 from bufferscope_adapters.outputs import ladder, text, words
 from bufferscope_adapters.outputs.scraped import overview
 from bufferscope_adapters.outputs.snapshot import Snapshot
 
 LOSS_HEADING = ("", "loss")
+AIM_HEADINGS = {
+    "loss": LOSS_HEADING,
+    "request_loss": ("failure", "rate"),
+    "blocked": ("blocking", "rate"),
+}
 #: Shown by other means than a column of their own.
-_NO_COLUMN = ("capacity", "method", "extrapolated", "loss", "loss_low", "loss_high")
+_NO_COLUMN = (
+    *("capacity", "method", "extrapolated", "classes"),
+    *(name + ending for name in BOUNDED for ending in ("", *BOUNDS)),
+)
+_LONGEST_CLASS = 12
 _UNDERFLOW = 1e-100
 _SIGNS = {
     "?": "held on this trace, which has too little data to be sure.",
@@ -39,6 +51,11 @@ def curve_columns(estimate: Estimate, rows: list[int]) -> list[Column]:
     known: dict[str, tuple[str, str, Callable[[Any], str], bool]] = {
         "waiting_places": ("waiting", "places", "{:,}".format, False),
         "on_time": ("on", "time", text.share, False),
+        "loss": ("attempts", "lost", _seen_share, False),
+        "blocked": (*AIM_HEADINGS["blocked"], _seen_share, False),
+        "refused": ("", "refused", _seen_share, True),
+        "timed_out": ("timed", "out", _seen_share, True),
+        "keys_refused": ("keys", "refused", _seen_share, False),
         "relation_loss": ("relation", "loss", _seen_share, False),
         "work_loss": ("work", "loss", _seen_share, False),
         "mean_wait": ("mean", "wait", duration, False),
@@ -68,8 +85,10 @@ def curve_columns(estimate: Estimate, rows: list[int]) -> list[Column]:
     others = {
         name: Column((top, bottom), [show(value) for value in curve[name][rows]], optional)
         for name, (top, bottom, show, optional) in known.items()
-        if name in curve
+        if name in curve and name != estimate.aim
     }
+    if not all(np.any(curve.get(name, 0) > 0) for name in ("refused", "timed_out")):
+        others = {name: others[name] for name in others if name not in ("refused", "timed_out")}
     if estimate.method == "relation" or estimate.audit.relation_holds is False:
         del others["relation_loss"]
     capacities = [text.capacity(value, estimate.unit) for value in curve["capacity"][rows]]
@@ -80,7 +99,8 @@ def curve_columns(estimate: Estimate, rows: list[int]) -> list[Column]:
     ):
         # It then says next to nothing that the loss does not, so it is the first to go.
         others["work_loss"] = replace(others.pop("work_loss"), optional=True)
-    filled = [each for each in (interval, *others.values()) if set(each.cells) - {text.UNKNOWN}]
+    rest = (interval, *others.values(), *_class_columns(estimate, rows))
+    filled = [each for each in rest if set(each.cells) - {text.UNKNOWN}]
     return [Column(("", "capacity"), capacities), *places, loss, *filled]
 
 
@@ -180,7 +200,7 @@ def _methods(snapshot: Snapshot) -> set[str]:
 
 
 def _loss_columns(estimate: Estimate, rows: list[int]) -> tuple[Column, Column]:
-    curve, bounded = estimate.curve, ladder.only_bounded(estimate)
+    curve, bounded = estimate.aimed, ladder.only_bounded(estimate)
     losses, intervals = [], []
     for row in rows:
         loss, low, high = (curve[name][row] for name in ("loss", "loss_low", "loss_high"))
@@ -192,7 +212,23 @@ def _loss_columns(estimate: Estimate, rows: list[int]) -> tuple[Column, Column]:
             losses.append(text.at_most(_UNDERFLOW) if solved else _seen_share(loss))
         exact = bounded[row] or low == high
         intervals.append(text.UNKNOWN if exact else text.interval(low, high, loss))
-    return Column(LOSS_HEADING, losses), Column(("95%", "interval"), intervals)
+    return Column(AIM_HEADINGS[estimate.aim], losses), Column(("95%", "interval"), intervals)
+
+
+def _class_columns(estimate: Estimate, rows: list[int]) -> Iterator[Column]:
+    if "classes" not in estimate.curve:
+        return
+    loss = "request_loss" if estimate.aim == "request_loss" else "loss"
+    for figure, bottom, show in (
+        (loss, "loss", _seen_share),
+        ("p99_wait", "p99 wait", text.seconds),
+    ):
+        for name in estimate.behaviour.classes:
+            values = [
+                each[name][figure] if each else math.nan for each in estimate.curve["classes"][rows]
+            ]
+            top = ascii(name)[1:-1][:_LONGEST_CLASS]
+            yield Column((top, bottom), [show(value) for value in values])
 
 
 def _seen_share(value: float) -> str:

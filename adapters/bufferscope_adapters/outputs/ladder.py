@@ -30,6 +30,8 @@ class Smallest:
     extrapolated: bool = False
     #: Whether lasting overload puts the target out of every capacity's reach.
     overloaded: bool = False
+    #: Whether timeouts and impatience alone lose more than the target, with no job refused.
+    left_waiting: bool = False
 
 
 def current_capacity(estimate: Estimate) -> float | None:
@@ -45,12 +47,12 @@ def were_named(estimate: Estimate) -> bool:
 
 def only_bounded(estimate: Estimate) -> Bools:
     """The rows with no loss to show but an upper bound on it."""
-    return np.asarray(~(estimate.curve["loss"] > 0) & (estimate.curve["loss_high"] > 0))
+    return np.asarray(~(estimate.aimed["loss"] > 0) & (estimate.aimed["loss_high"] > 0))
 
 
 def smallest_capacities(estimate: Estimate) -> list[Smallest]:
     jobs = estimate.observed.jobs
-    if (jobs is not None and jobs < FEWEST_JOBS) or np.isnan(estimate.curve["loss_high"]).all():
+    if (jobs is not None and jobs < FEWEST_JOBS) or np.isnan(estimate.aimed["loss_high"]).all():
         return [Smallest(target) for target in LOSS_TARGETS]
     return [_smallest(estimate, target) for target in LOSS_TARGETS]
 
@@ -59,13 +61,13 @@ def follows_a_gap(estimate: Estimate, capacity: float) -> bool:
     """Whether the user's list of capacities leaves out some just below this one."""
     if not were_named(estimate):
         return False
-    adjacent = capacity <= estimate.servers or capacity - 1 in estimate.curve["capacity"]
+    adjacent = capacity <= estimate.in_service or capacity - 1 in estimate.curve["capacity"]
     return not (estimate.rule.counts_jobs and adjacent)
 
 
 def useful_rows(estimate: Estimate) -> int:
     """How many rows, from the first, it takes to show all that changes and all that is marked."""
-    curve = estimate.curve
+    curve = estimate.aimed
     loss = curve["loss"]
     if len(loss) <= FEW:
         return len(loss)
@@ -118,7 +120,7 @@ def exported_rows(estimate: Estimate, near: int | None) -> Ints:
 
 def ladder_rows(estimate: Estimate, count: int) -> list[int]:
     """About `count` rows: the marked ones, and round capacities spread along the curve."""
-    curve = estimate.curve
+    curve = estimate.aimed
     if len(curve["loss"]) <= FEW:
         return list(range(len(curve["loss"])))
     last = useful_rows(estimate) - 1
@@ -139,7 +141,7 @@ def ladder_rows(estimate: Estimate, count: int) -> list[int]:
 
 def plotted_rows(estimate: Estimate, most: int) -> Ints:
     """The useful rows and a few past them, thinned to about `most`."""
-    size = len(estimate.curve["loss"])
+    size = len(estimate.aimed["loss"])
     if size <= FEW:
         return np.arange(size)
     last = useful_rows(estimate) - 1
@@ -156,7 +158,7 @@ def plotted_rows(estimate: Estimate, most: int) -> Ints:
 
 
 def _smallest(estimate: Estimate, target: float) -> Smallest:
-    curve = estimate.curve
+    curve = estimate.aimed
     # A trace ends, so some capacity swallows any overload in it. That is no answer.
     if estimate.kind != "model" and estimate.load * (1 - target) >= 1:
         return Smallest(target, overloaded=True)
@@ -168,18 +170,19 @@ def _smallest(estimate: Estimate, target: float) -> Smallest:
     rows = [int(met.argmax()) if met.any() else None for met in (likely, sure)]
     capacities = [None if row is None else float(curve["capacity"][row]) for row in rows]
     extrapolated = any(row is not None and curve["extrapolated"][row] for row in rows)
-    return Smallest(target, capacities[0], capacities[1], extrapolated)
+    left = "refused" in curve and curve["refused"][-1] == 0 and curve["loss"][-1] > target
+    return Smallest(target, capacities[0], capacities[1], extrapolated, left_waiting=bool(left))
 
 
 def _positions(estimate: Estimate) -> Floats:
     """What an operator sets: waiting places under `count`, else the capacity itself."""
-    curve = estimate.curve
+    curve = estimate.aimed
     return np.asarray(curve.get("waiting_places", curve["capacity"]), dtype=np.float64)
 
 
 def _first_useful_row(estimate: Estimate, last: int) -> int:
     """A limit on work that is far below one job's loses as much as any smaller limit."""
-    loss = estimate.curve["loss"][: last + 1]
+    loss = estimate.aimed["loss"][: last + 1]
     if estimate.rule.counts_jobs or were_named(estimate):
         return 0
     alike = np.flatnonzero(loss >= 0.9 * loss[0])
@@ -191,7 +194,7 @@ def _distance_along(estimate: Estimate, first: int, last: int) -> Floats:
     positions = _positions(estimate)[first : last + 1]
     least = positions[positions > 0].min(initial=math.inf)
     across = np.log(positions + (least if least < math.inf else 1))
-    loss = estimate.curve["loss"][first : last + 1]
+    loss = estimate.aimed["loss"][first : last + 1]
     down = -np.log(np.fmin.accumulate(np.where(loss > 0, np.fmax(loss, RAREST_LOSS), 1.0)))
     scaled = [(axis - axis[0]) / (np.ptp(axis) or 1) for axis in (across, down)]
     return np.asarray(0.7 * scaled[0] + 0.3 * scaled[1])

@@ -7,6 +7,15 @@ _CURVE = (
     ("loss", "estimated_loss_ratio", "Share of jobs that this capacity would lose."),
     ("loss_low", "estimated_loss_low_ratio", "Lower end of the loss's 95% interval."),
     ("loss_high", "estimated_loss_high_ratio", "Upper end of the loss's 95% interval."),
+    ("refused", "estimated_refused_ratio", "The part of the loss that is refused or evicted."),
+    ("timed_out", "estimated_timed_out_ratio", "The part of the loss that stops waiting."),
+    ("request_loss", "estimated_request_loss_ratio", "Share of requests that fail for good."),
+    ("request_loss_low", "estimated_request_loss_low_ratio", "Lower end of its 95% interval."),
+    ("request_loss_high", "estimated_request_loss_high_ratio", "Upper end of its 95% interval."),
+    ("blocked", "estimated_blocked_ratio", "Share of jobs whose producer would be held up."),
+    ("blocked_low", "estimated_blocked_low_ratio", "Lower end of its 95% interval."),
+    ("blocked_high", "estimated_blocked_high_ratio", "Upper end of its 95% interval."),
+    ("keys_refused", "estimated_keys_refused_ratio", "Share of keys that are ever refused."),
     ("relation_loss", "relation_loss_ratio", "The loss by the relation; see relation_holds."),
     ("mean_wait", "estimated_wait_mean_seconds", "Mean wait of admitted jobs."),
     ("p99_wait", "estimated_wait_p99_seconds", "99th percentile of admitted jobs' waits."),
@@ -20,8 +29,15 @@ _CURVE = (
     ("busy_period_mean", "estimated_busy_period_mean_seconds", "Mean length of a busy period."),
 )
 BY_COLUMN = {column: name for column, name, _ in _CURVE}
+#: The same for each priority class, which is their label `class`.
+BY_CLASS = {
+    column: BY_COLUMN[column].replace("estimated_", "estimated_class_")
+    for column in ("loss", "request_loss", "mean_wait", "p99_wait")
+}
 
-METRICS = {name: meaning for _, name, meaning in _CURVE} | {
+METRICS = {name: meaning for _, name, meaning in _CURVE}
+METRICS |= {name: f"By class. {METRICS[BY_COLUMN[column]]}" for column, name in BY_CLASS.items()}
+METRICS |= {
     "shadow_lost_jobs_total": "Jobs that a shadow queue of this capacity has lost.",
     "queue_info": "The policy, the unit of its capacities, the kind of trace and the method.",
     "servers": "Servers that the estimates are for.",
@@ -47,6 +63,8 @@ METRICS = {name: meaning for _, name, meaning in _CURVE} | {
     "recommended_capacity": "The advised capacity; absent if there is none.",
     "recommended_wait_p99_seconds": "99th percentile of waits at the advised capacity.",
     "recommended_servers": "About how many servers would do, when no capacity fits.",
+    "recommended_timeout_seconds": "When the timeout stops the target: a timeout that does not.",
+    "recommended_capacity_with_timeout": "The capacity that goes with that timeout.",
     "first_look": "From metrics: 1 for the state that the queue is in.",
     "replicas": "From metrics: the replicas that share the queue's setting.",
     "worst_replica_loss_ratio": "From metrics: the share of its jobs that the worst replica lost.",

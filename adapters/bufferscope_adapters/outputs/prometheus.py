@@ -11,7 +11,7 @@ from bufferscope import __version__
 from bufferscope.core.estimate import Estimate
 from bufferscope.core.trace import OUTCOMES
 from bufferscope_adapters.outputs import ladder
-from bufferscope_adapters.outputs.metrics import BY_COLUMN, METRICS, PREFIX
+from bufferscope_adapters.outputs.metrics import BY_CLASS, BY_COLUMN, METRICS, PREFIX
 from bufferscope_adapters.outputs.snapshot import Snapshot
 from bufferscope_adapters.outputs.text import distinct, exact, is_known, printable
 
@@ -36,7 +36,7 @@ def metric_families(snapshot: Snapshot) -> list[Metric]:
     readings = list(_beside_estimates(snapshot, labels))
     for queue, estimate in snapshot.estimates.items():
         own = {"queue": labels[queue]}
-        readings += _of_queue(estimate, own)
+        readings += _of_queue(estimate, own, None)
         capacities, columns = _by_capacity(estimate, None)
         series = [own | {"policy": estimate.policy, "capacity": each} for each in capacities]
         for name, values in columns.items():
@@ -98,7 +98,7 @@ class Exposition:
             ]
             for name, values in columns.items()
         }
-        return _lines(_of_queue(estimate, {"queue": label}), texts)
+        return _lines(_of_queue(estimate, {"queue": label}, self._near), texts)
 
 
 def _lines(readings: Iterable[Reading], texts: dict[str, list[str]]) -> _Lines:
@@ -161,8 +161,9 @@ def _beside_estimates(snapshot: Snapshot, queues: dict[str, str]) -> Iterator[Re
                     yield "controller_decisions_total", labels | kind, count
 
 
-def _of_queue(estimate: Estimate, labels: dict[str, str]) -> list[Reading]:
-    readings = (*_observed(estimate, labels), *_judged(estimate, labels))
+def _of_queue(estimate: Estimate, labels: dict[str, str], near: int | None) -> list[Reading]:
+    readings = [*_observed(estimate, labels), *_judged(estimate, labels)]
+    readings += _by_class(estimate, labels, near)
     return [reading for reading in readings if _applies(reading[0], estimate)]
 
 
@@ -211,6 +212,8 @@ def _judged(estimate: Estimate, labels: dict[str, str]) -> Iterator[Reading]:
     if (row := ladder.row_of(estimate, advice.capacity)) is not None:
         yield "recommended_wait_p99_seconds", labels, estimate.curve["p99_wait"][row]
     yield "recommended_servers", labels, advice.servers
+    yield "recommended_timeout_seconds", labels, advice.timeout
+    yield "recommended_capacity_with_timeout", labels, advice.capacity_with_timeout
     for verdict in VERDICTS:
         yield "advice_verdict", labels | {"verdict": verdict}, advice.verdict == verdict
 
@@ -226,3 +229,13 @@ def _by_capacity(estimate: Estimate, near: int | None) -> tuple[list[str], dict[
         for name, values in columns.items()
         if _applies(name, estimate)
     }
+
+
+def _by_class(estimate: Estimate, labels: dict[str, str], near: int | None) -> Iterator[Reading]:
+    curve = estimate.curve
+    for row in ladder.exported_rows(estimate, near) if "classes" in curve else ():
+        classes = curve["classes"][row] or {}
+        series = labels | {"policy": estimate.policy, "capacity": exact(curve["capacity"][row])}
+        for kind, label in distinct(classes, printable).items():
+            for column, value in classes[kind].items():
+                yield BY_CLASS[column], series | {"class": label}, value

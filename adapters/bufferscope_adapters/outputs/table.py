@@ -129,6 +129,8 @@ def _observation(screen: _Screen, estimate: Estimate, queue: str) -> Iterator[li
     else:
         yield screen.note("Queue", f"{_name(screen, queue)}: {words.traffic(estimate)}")
         yield screen.note("Observed", words.observed_queue(estimate))
+    if given := words.given(estimate):
+        yield screen.note("Given", given)
     if audit.inferred:
         yield screen.note("Inferred", "; ".join(each.removesuffix(".") for each in audit.inferred))
     for at, finding in enumerate(words.notes(estimate)):
@@ -136,6 +138,8 @@ def _observation(screen: _Screen, estimate: Estimate, queue: str) -> Iterator[li
         yield screen.note("" if at else "Notes", finding.reason, style, bullet="- ")
     if not estimate.rule.counts_jobs:
         yield screen.note("Policy", words.rule(estimate))
+    if aim := words.aim(estimate):
+        yield screen.note("Targets", aim)
     if what_if := words.what_if(estimate):
         yield screen.note("What if", what_if, "yellow")
 

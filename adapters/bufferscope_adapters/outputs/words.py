@@ -1,6 +1,7 @@
 """What the table and the report say about a queue, in plain words."""
 
-from bufferscope.core.behaviour import ASSUMED
+from bufferscope.core.behaviour import ASSUMED, GIVEN
+from bufferscope.core.behaviour_words import AIMS, described
 from bufferscope.core.estimate import Estimate
 from bufferscope.core.finding import LOSS, Finding
 from bufferscope.core.policy import POLICIES
@@ -18,6 +19,7 @@ from bufferscope_adapters.outputs.snapshot import Decision, Snapshot
 _ASIDES = ("relation_does_not_hold", "relation_unchecked", "relation_reach", "replay_unchecked")
 #: By the jobs lost. A queue that has lost some has a limit, even if none was found.
 _NO_LIMIT = {0: "no limit", None: "no limit seen"}
+_SHORT_AIMS = {"loss": "loss", "request_loss": "fail", "blocked": "block"}
 _ACTIONS = {"hold": "holds", "propose": "proposes", "apply": "set", "failed": "FAILED to set"}
 
 
@@ -84,7 +86,7 @@ def observed_limit(estimate: Estimate) -> str:
         return _NO_LIMIT.get(observed.lost, "limit unknown")
     policy = POLICIES[observed.policy or estimate.policy]
     if policy.counts_jobs:
-        return policy.named(observed.capacity, servers=observed.servers or estimate.servers)
+        return policy.named(observed.capacity, servers=estimate.observed_in_service)
     return f"{policy.name} limit {observed_capacity(estimate)}"
 
 
@@ -110,10 +112,23 @@ def what_if(estimate: Estimate, *, with_load: bool = True) -> str | None:
         changes.append(f"{estimate.traffic_factor:g} times the traffic")
     if estimate.observed.servers not in (None, estimate.servers):
         changes.append(counted(estimate.servers, "server"))
-    if not changes:
-        return None
-    then = f" (load {load(estimate.load)})" if with_load and estimate.load > 0 else ""
-    return f"the estimates are for {' and '.join(changes)}{then}"
+    then = f" (load {load(estimate.load)})" if changes and with_load and estimate.load > 0 else ""
+    if otherwise := described(estimate.behaviour, estimate.otherwise):
+        changes.append(f"a queue with this: {'; '.join(otherwise.values())}")
+    return f"the estimates are for {' and '.join(changes)}{then}" if changes else None
+
+
+def given(estimate: Estimate) -> str:
+    """The behaviours that options state."""
+    queue = estimate.behaviour
+    names = {name for name in queue.parts if queue.sources.get(name) == GIVEN}
+    return "; ".join(described(queue, names - set(estimate.otherwise)).values())
+
+
+def aim(estimate: Estimate) -> str | None:
+    """What targets are held against, where that is not the loss."""
+    name, share = AIMS[estimate.aim]
+    return None if estimate.aim == "loss" else f"the {name} is the share of {share}"
 
 
 def notes(estimate: Estimate) -> list[Finding]:
@@ -136,7 +151,8 @@ def targets(estimate: Estimate) -> list[tuple[str, str]]:
     """Each standard target loss and what it takes, up to the first that is out of reach."""
     said = []
     for found in smallest_capacities(estimate):
-        said.append((f"{found.target * 100:g}% loss", _smallest(estimate, found)))
+        label = f"{found.target * 100:g}% {_SHORT_AIMS[estimate.aim]}"
+        said.append((label, _smallest(estimate, found)))
         if found.likely is None:
             break
     return said
@@ -148,6 +164,8 @@ def _smallest(estimate: Estimate, found: Smallest) -> str:
         return "not known, for the reason in the notes"
     if found.overloaded:
         return "out of reach while the overload lasts"
+    if found.likely is None and found.left_waiting:
+        return "out of reach, since jobs stop waiting at any capacity"
     if found.likely is None:
         if were_named(estimate):
             return "not shown at any of the capacities asked"
@@ -187,7 +205,7 @@ def budget(snapshot: Snapshot, queue: str) -> str | None:
     if snapshot.budget is None or queue not in snapshot.budget:
         return None
     places, total = snapshot.budget[queue], sum(snapshot.budget.values())
-    capacity = places + snapshot.estimates[queue].servers
+    capacity = places + snapshot.estimates[queue].in_service
     return f"{places:,} of {counted(total, 'waiting place')} (capacity {capacity:,})"
 
 

@@ -47,15 +47,15 @@ def _options(queue: str, estimate: Estimate) -> tuple[Ints, Floats]:
         raise InputError(
             f"a budget splits waiting places, but queue {queue!r} is not under policy count"
         )
-    curve, observed = estimate.curve, estimate.observed
+    curve, observed = estimate.aimed, estimate.observed
     rate = (observed.arrival_rate or 0) * estimate.traffic_factor
     if observed.policy == estimate.policy and np.isnan(curve["loss_high"]).all():
         # The audit left nothing to go by, so the queue has a claim to the places that it has.
-        own = max(int(observed.capacity or 0) - estimate.servers, 0)
+        own = max(int(observed.capacity or 0) - estimate.in_service, 0)
         return np.array([0, own]), np.array([rate, 0.0])
     # Where no loss was seen there is only a bound; where nothing is known, assume the worst.
     loss = np.where(np.isnan(curve["loss"]), np.where(curve["loss_low"] == 0, 0, 1), curve["loss"])
-    rows = curve["capacity"] >= estimate.servers
+    rows = curve["capacity"] >= estimate.in_service
     sizes, loss = np.append(0, curve["waiting_places"][rows]), np.append(1.0, loss[rows])
     better = np.append(True, loss[1:] < np.minimum.accumulate(loss)[:-1] - 1e-15)
     return sizes[better], loss[better] * rate

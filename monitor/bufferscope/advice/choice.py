@@ -2,9 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
+from decimal import ROUND_CEILING, Context
 
 import numpy as np
 
+from bufferscope.advice.servers import servers_by_formula
+from bufferscope.core.behaviour_words import AIMS
 from bufferscope.core.estimate import Advice, Estimate
 from bufferscope.core.finding import LOSS, UNBOUNDED, WAITS
 from bufferscope.core.policy import POLICIES
@@ -16,6 +19,8 @@ from bufferscope.numerics.arrays import Bools, Floats
 FEWEST_JOBS = 200
 #: Shares of jobs on time that differ by less than this part of the best are as good as each other.
 _AS_GOOD = 5e-4
+#: A p99 wait of this many times the observed one could meet a timeout that has never fired.
+_FAR_LONGER = 2
 _PREMISES = {"slots": "the input starts afresh after a quiet slot"}
 
 
@@ -37,18 +42,29 @@ def advise(estimate: Estimate, settings: Settings) -> Advice:
         if target is not None and not np.isfinite(chooser.column(column)).any():
             return chooser.withheld(WAITS, "this trace and method cannot tell how long jobs wait")
     advice = chooser.choose()
-    doubted = estimate.audit.relation_holds is not True and estimate.curve["method"][0] not in (
-        "replay",
-        "reconstruction",
-    )
-    if advice.verdict == "ok" and doubted and estimate.kind != "model":
-        premise = _PREMISES.get(estimate.kind, "arrivals are Poisson")
-        return replace(advice, reason=f"{advice.reason[:-1]}, provided that {premise}.")
-    return advice
+    if advice.verdict != "ok" or estimate.kind == "model":
+        return advice
+    premises = []
+    replayed = estimate.curve["method"][0] in ("replay", "reconstruction")
+    if estimate.audit.relation_holds is not True and not replayed:
+        premises.append(_PREMISES.get(estimate.kind, "arrivals are Poisson"))
+    if chooser.may_meet_a_timeout(advice):
+        premises.append("no timeout ends these waits, which are far longer than any so far")
+    if not premises:
+        return advice
+    return replace(advice, reason=f"{advice.reason[:-1]}, provided that {' and '.join(premises)}.")
 
 
 def _unknown(why: str, more_jobs: int | None = None) -> Advice:
     return Advice("not_enough_data", None, f"Not enough to go on: {why}.", more_jobs)
+
+
+def _rounded_up(value: float) -> float:
+    """
+    >>> _rounded_up(1.234), _rounded_up(0.0301)
+    (1.3, 0.031)
+    """
+    return float(Context(prec=2, rounding=ROUND_CEILING).create_decimal(f"{value:.12g}"))
 
 
 @dataclass(frozen=True)
@@ -57,8 +73,21 @@ class _Chooser:
     settings: Settings
 
     def column(self, name: str) -> Floats:
-        curve = self.estimate.curve
+        curve = self.estimate.aimed
         return curve.get(name, np.full(len(curve["capacity"]), np.nan))
+
+    @property
+    def aim(self) -> str:
+        return AIMS[self.estimate.aim][0]
+
+    def may_meet_a_timeout(self, advice: Advice) -> bool:
+        estimate, settings = self.estimate, self.settings
+        seen = estimate.observed.p99_wait
+        known = (estimate.behaviour.timeout, settings.timeout, settings.with_timeout)
+        if seen is None or not estimate.rule.counts_jobs or known != (None, None, None):
+            return False
+        advised = self.column("p99_wait")[estimate.curve["capacity"] == advice.capacity]
+        return bool((advised > _FAR_LONGER * max(seen, estimate.observed.mean_service or 0)).any())
 
     def withheld(self, figure: str, otherwise: str) -> Advice:
         return _unknown(next(iter(self.estimate.audit.withholding(figure)), otherwise))
@@ -89,8 +118,8 @@ class _Chooser:
                     else ""
                 )
                 here = "" if self.estimate.kind == "model" else "on this trace "
-                trade = f"{here}a loss of {percent(share)} takes {self._named(rows[0])}{cost}"
-                return Advice("no_target", None, f"No target is set: {trade}; {ask}.")
+                trade = f"{here}a {self.aim} of {percent(share)} takes {self._named(rows[0])}"
+                return Advice("no_target", None, f"No target is set: {trade}{cost}; {ask}.")
         if load >= 1 and (self.estimate.observed.jobs or FEWEST_JOBS) >= FEWEST_JOBS:
             trade = f"at load {load:.3g} every capacity loses {percent(1 - 1 / load)} or more"
             return Advice("no_target", None, f"No target is set: {trade}; {ask}.")
@@ -140,6 +169,8 @@ class _Chooser:
         widened = [each for each in self.estimate.audit.findings if each.factor == UNBOUNDED]
         if widened:
             return _unknown(widened[0].reason)
+        if not (usable & (loss <= target)).any() and (advice := self._longer_timeout()):
+            return advice
         if len(hopeful):
             best = hopeful[high[hopeful].argmin()]
             middle = np.nan_to_num(loss[best])
@@ -153,9 +184,8 @@ class _Chooser:
             met = np.flatnonzero(usable & (np.nan_to_num(loss) <= target))
             so_far = f"{self._named(met[0])} met the target on this trace, but " if len(met) else ""
             needed = f"; about {counted(more, 'more job')} would settle it" if more else ""
-            return _unknown(
-                f"{so_far}the data cannot rule out a loss of {percent(high[best])}{needed}", more
-            )
+            risk = f"a {self.aim} of {percent(high[best])}"
+            return _unknown(f"{so_far}the data cannot rule out {risk}{needed}", more)
         known = np.isfinite(high)
         slow = known & (
             self.column("p99_wait") > (math.inf if settings.max_wait is None else settings.max_wait)
@@ -175,6 +205,12 @@ class _Chooser:
             return self._no_fit(
                 f"the load is {load:.3g}, and a large buffer only puts the loss off"
             )
+        if self.column("timed_out")[-1] > 10 * self.column("refused")[-1]:
+            leave = "give up" if self.estimate.behaviour.patience else "time out"
+            return self._no_fit(
+                f"however long the queue may grow, jobs {leave} in it, and the {self.aim} is "
+                f"{percent(np.nanmin(loss))} or more; try more servers with --with-servers"
+            )
         return Advice(
             "no_capacity_fits",
             None,
@@ -182,8 +218,32 @@ class _Chooser:
             f"{percent(np.nan_to_num(loss[-1]))}; try larger --capacities.",
         )
 
+    def _longer_timeout(self) -> Advice | None:
+        """Both settings, where a capacity would meet the targets but for the timeout."""
+        estimate, settings, untimed = self.estimate, self.settings, self.estimate.untimed
+        if not untimed or settings.max_loss is None:
+            return None
+        fitting = untimed["high"] <= settings.max_loss
+        if settings.max_wait is not None:
+            fitting &= untimed["p99_wait"] <= settings.max_wait
+        row, present = int(fitting.argmax()), estimate.behaviour.timeout or math.inf
+        if not (fitting[row] and untimed["longest_wait"][row] > present):
+            return None
+        timeout = _rounded_up(untimed["longest_wait"][row])
+        capacity = int(untimed["capacity"][row])
+        reason = (
+            f"No capacity fits with the timeout of {seconds(present)}. Use {seconds(timeout)} "
+            f"together with {estimate.named(capacity)}: then the {self.aim} is at most "
+            f"{percent(untimed['high'][row], bound=True)} and the p99 wait is "
+            f"{seconds(untimed['p99_wait'][row])}, provided that clients wait that long."
+        )
+        return Advice(
+            "no_capacity_fits", None, reason, timeout=timeout, capacity_with_timeout=capacity
+        )
+
     def _no_fit(self, why: str) -> Advice:
-        servers = self.estimate.advice.servers or self._servers_by_formula()
+        estimate = self.estimate
+        servers = estimate.advice.servers or servers_by_formula(estimate, self.settings.max_wait)
         if servers is None or self.estimate.kind == "slots":
             return Advice("no_capacity_fits", None, f"No capacity fits: {why}.")
         if self.settings.rule.limits_work:
@@ -194,39 +254,12 @@ class _Chooser:
             "no_capacity_fits", None, f"No capacity fits: {why}; {cure}.", servers=servers
         )
 
-    def _servers_by_formula(self) -> int | None:
-        """Servers that carry the load with some to spare, and by Erlang's C keep the wait."""
-        load = self.estimate.load
-        work, service = (
-            load * self.estimate.servers,
-            self.estimate.observed.mean_service,
-        )
-        max_wait = self.settings.max_wait
-        if not work < 1e6:
-            return None
-        if max_wait is not None and (
-            not service or (self.estimate.audit.relation_holds is False and load < 1)
-        ):
-            return None
-        blocking, servers = 1.0, 0
-        while True:
-            servers += 1
-            blocking = work * blocking / (servers + work * blocking)
-            if servers <= self.estimate.servers or work > 0.97 * servers:
-                continue
-            waiting = blocking / (1 - work / servers * (1 - blocking))
-            if (
-                max_wait is None
-                or waiting * math.exp(-(servers - work) * max_wait / (service or 1)) <= 0.01
-            ):
-                return servers
-
     def _ok(self, row: int) -> Advice:
         estimate, observed = self.estimate, self.estimate.observed
         capacity = estimate.curve["capacity"][row].item()
         high, p99 = self.column("loss_high")[row], self.column("p99_wait")[row]
         loss = percent(high) if estimate.kind == "model" else f"at most {percent(high, bound=True)}"
-        effects = [f"the loss is {loss}"]
+        effects = [f"the {self.aim} is {loss}"]
         if self.column("extrapolated")[row]:
             effects[0] += " (extrapolated)"
         if np.isfinite(p99):
@@ -240,10 +273,11 @@ class _Chooser:
         change = f"Use {self._named(row)}"
         if observed.capacity is not None and observed.policy is not None:
             unit = estimate.unit if estimate.rule.limits_work else "seconds"
-            servers = observed.servers or estimate.servers
-            today = POLICIES[observed.policy].named(observed.capacity, unit, servers)
-            if observed.jobs and observed.lost is not None:
-                today += f", which lost {percent(observed.lost / observed.jobs)}"
+            in_service = estimate.observed_in_service
+            today = POLICIES[observed.policy].named(observed.capacity, unit, in_service)
+            if observed.jobs and observed.lost is not None and estimate.aim != "blocked":
+                of_what = " of the attempts" * (estimate.aim == "request_loss")
+                today += f", which lost {percent(observed.lost / observed.jobs)}{of_what}"
             same = observed.policy == estimate.policy and observed.capacity == capacity
             change = f"Keep {self._named(row)}" if same else f"{change} in place of {today}"
         elif estimate.kind != "model" and observed.lost is not None:

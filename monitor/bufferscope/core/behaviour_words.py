@@ -18,6 +18,12 @@ _WHEN_FULL = {
     "drop-oldest": "a full queue drops its oldest job",
     "block": "a full queue blocks the producer",
 }
+#: For each column that a target can be held against: its name, and what it is a share of.
+AIMS = {
+    "loss": ("loss", "jobs that are lost"),
+    "request_loss": ("failure rate", "requests that fail for good, after their retries"),
+    "blocked": ("blocking rate", "jobs whose producer is held up"),
+}
 
 
 def described(queue: Behaviour, only: Collection[str] | None = None) -> dict[str, str]:

@@ -174,6 +174,11 @@ class Estimate:
         return aim if f"{aim}_high" in self.curve else "loss"
 
     @property
+    def aimed(self) -> Columns:
+        """The curve with the aim and its interval in the place of the loss."""
+        return self.curve | {f"loss{end}": self.curve[self.aim + end] for end in ("", *BOUNDS)}
+
+    @property
     def load(self) -> float:
         """With the traffic and the servers that the curve is for; NaN if it is unknown."""
         if self.asked_load is not None:
@@ -185,6 +190,10 @@ class Estimate:
     def in_service(self) -> int:
         """The part of a capacity that is not waiting places."""
         return self.servers * (self.behaviour.batch_size or 1)
+
+    @property
+    def observed_in_service(self) -> int:
+        return (self.observed.servers or self.servers) * (self.behaviour.batch_size or 1)
 
     def named(self, capacity: float) -> str:
         return self.rule.named(capacity, self.unit, self.in_service)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bufferscope.core.behaviour_words import AIMS
 from bufferscope.core.estimate import Estimate
 from bufferscope.numerics.arrays import Bools, Floats, Ints
 from bufferscope_adapters.outputs import ladder, text, words
@@ -37,7 +38,7 @@ def charts(estimate: Estimate) -> list[Chart]:
 
 
 def _loss(estimate: Estimate, rows: Ints) -> Chart:
-    curve = {name: values[rows] for name, values in estimate.curve.items()}
+    curve = {name: values[rows] for name, values in estimate.aimed.items()}
     x, loss, beyond = curve["capacity"], _positive(curve["loss"]), curve["extrapolated"]
     bounded = ladder.only_bounded(estimate)[rows]
     series: list[Chart | None] = []
@@ -54,10 +55,17 @@ def _loss(estimate: Estimate, rows: Ints) -> Chart:
     if estimate.rule.limits_work:
         series.append(_series("third", "share of work lost", x, _positive(curve["work_loss"])))
     shown = np.concatenate([loss, _positive(curve["relation_loss"]), curve["loss_high"]])
+    if estimate.aim == "request_loss":
+        attempts = _positive(estimate.curve["loss"][rows])
+        series.append(_series("third", "attempts lost", x, attempts))
+        shown = np.append(shown, attempts)
+    elif np.any(curve.get("refused", 0) > 0) and np.any(curve["timed_out"] > 0):
+        series.append(_series("third", "of which timed out", x, _positive(curve["timed_out"])))
+    aim, share = AIMS[estimate.aim]
     return _by_capacity(estimate, rows) | {
         "id": "loss",
-        "title": "Loss against capacity",
-        "note": "The share of jobs that each capacity would lose, on a logarithmic scale.",
+        "title": f"{aim.capitalize()} against capacity",
+        "note": f"At each capacity, the share of {share}. The scale is logarithmic.",
         "y": _loss_axis(shown),
         "series": series,
     }
@@ -92,7 +100,7 @@ def _delay(estimate: Estimate, rows: Ints) -> Chart:
 
 
 def _trade_off(estimate: Estimate, rows: Ints) -> Chart | None:
-    curve = estimate.curve
+    curve = estimate.aimed
     column = "p99_wait" if np.isfinite(curve["p99_wait"][rows]).any() else "mean_wait"
     scale, unit = _time_unit(estimate, curve[column][rows])
     wait, loss = curve[column] / scale, _positive(curve["loss"])
@@ -218,7 +226,7 @@ def _by_capacity(estimate: Estimate, rows: Ints) -> Chart:
     marks = _marks(estimate)
     ends = [*x.tolist(), *(mark["x"] for mark in marks)] or [1]
     beyond = x[estimate.curve["extrapolated"][rows]]
-    loss = np.maximum(_positive(estimate.curve["loss"][rows]), ladder.RAREST_LOSS)
+    loss = np.maximum(_positive(estimate.aimed["loss"][rows]), ladder.RAREST_LOSS)
     halfway = np.sqrt(np.fmin.reduce(loss, initial=1) * np.fmax.reduce(loss, initial=0))
     sights = [*x[loss < halfway][:1], *(mark["x"] for mark in marks), max(ends)]
     return {

@@ -76,7 +76,7 @@ def figures(snapshot: Snapshot, queue: str, hidden: bool) -> str:
     if not rows or estimate.observed.jobs == 0:
         return _section(queue, hidden)
     columns = cells.curve_columns(estimate, rows)
-    after_loss = [column.heading for column in columns].index(cells.LOSS_HEADING) + 1
+    after_loss = [column.heading for column in columns].index(cells.AIM_HEADINGS[estimate.aim]) + 1
     columns.insert(after_loss, cells.Column(("", "method"), cells.methods(estimate, rows)))
     lines = []
     for at, mark in enumerate(cells.marks(estimate, rows)):
@@ -138,6 +138,8 @@ def _advice(snapshot: Snapshot, queue: str) -> str:
     terms = words.targets(estimate)
     if scraped and (replicas := first_look.replicas(scraped)):
         terms.insert(0, ("Replicas", replicas))
+    if aim := words.aim(estimate):
+        terms.append(("Targets", aim))
     if unlimited := words.unlimited_model(estimate):
         terms.append(("No limit", unlimited))
     if budget := words.budget(snapshot, queue):
@@ -150,6 +152,7 @@ def _advice(snapshot: Snapshot, queue: str) -> str:
 
 def _audit(estimate: Estimate) -> str:
     notes = [_EFFECTS.get(each.effect, "") + each.reason for each in words.notes(estimate)]
+    notes += [f"Given: {given}"] if (given := words.given(estimate)) else []
     notes += [f"Inferred: {each}" for each in estimate.audit.inferred]
     listed = "".join(_sentence("li", note[:1].upper() + note[1:]) for note in notes)
     method = _tag("p", basis(estimate), f"check {_TRUST[words.trust(estimate)]}")

@@ -102,8 +102,8 @@ _BATCHES = {
 _LOOP = {"clients": 60, "think": thinking, "places": 8}
 
 BEHAVIOURS = {
-    "timeout": _of("timeout", places=24, timeout=0.4, max_loss=0.12),
-    "impatience": _of("patience", patience=weibull_patience, max_loss=0.13),
+    "timeout": _of("timeout", places=24, timeout=0.4, max_loss=0.15),
+    "impatience": _of("patience", patience=weibull_patience, max_loss=0.16),
     "retries by request": _of("retries", "request", **_RETRYING),
     "retries by attempt": _of("retries", "attempt", **_RETRYING),
     "closed loop": _of("clients", "client", **_LOOP),
@@ -130,10 +130,10 @@ MIXTURES = {
         "timeout retries", "request", places=24, timeout=0.4, **_RETRYING, max_loss=0.06
     ),
     "priorities and impatience": _of(
-        "order patience", "class", order="priority", patience=weibull_patience, max_loss=0.13
+        "order patience", "class", order="priority", patience=weibull_patience, max_loss=0.16
     ),
     "last in, first out, with a timeout": _of(
-        "order timeout", order="lifo", timeout=1.0, max_loss=0.11
+        "order timeout", order="lifo", timeout=1.0, max_loss=0.16
     ),
     "batches and drop-oldest": _of("batch_size when_full", **_BATCHES, when_full="drop-oldest"),
     "closed loop and retries": _of("clients retries", "client request", **_LOOP, **_RETRYING),

@@ -9,7 +9,7 @@ from bufferscope.core.errors import InputError
 from bufferscope.core.policy import POLICIES
 from bufferscope.core.settings import Settings
 from bufferscope_adapters.cli.compiling import announce_compiling
-from bufferscope_adapters.cli.options import distributions, values
+from bufferscope_adapters.cli.options import behaviour, distributions, values
 from bufferscope_adapters.cli.options.option import Options, option
 
 if TYPE_CHECKING:
@@ -74,6 +74,34 @@ class Station:
 
 
 @dataclass(frozen=True)
+class Surroundings:
+    think: "Distribution | None" = option(  # noqa: RUF009
+        "With --clients: the time from an answer to that client's next request.",
+        "SPEC",
+        distributions.distribution,
+    )
+    classes: int | None = option(
+        "Jobs are of this many classes, of which 0 is the most urgent.", "N", values.at_least_one
+    )
+    keys: int | None = option(
+        "Each of this many keys has a queue of its own.", "N", values.at_least_one
+    )
+    autoscale: tuple[int, float] | None = option(
+        "The servers change about this often, to between --servers and MOST.",
+        "MOST,EVERY",
+        behaviour.pair(values.at_least_one, values.duration, "MOST,EVERY", "8,30s"),
+    )
+    pauses: tuple[float, float] | None = option(
+        "All servers pause about this often, for about this long.",
+        "EVERY,LASTS",
+        behaviour.pair(values.duration, values.duration, "EVERY,LASTS", "10s,500ms"),
+    )
+    slowdown: float | None = option(
+        "A job takes this many times as long with every server busy as alone.", "X", values.positive
+    )
+
+
+@dataclass(frozen=True)
 class Recording:
     kind: str = option(
         "jobs (default: what was offered), log (with starts, ends and outcomes), slots or depths.",
@@ -109,7 +137,7 @@ class Recording:
     )
 
 
-GROUPS = (distributions.Stated, Traffic, Station, Recording)
+GROUPS = (distributions.Stated, Traffic, Station, behaviour.Behaves, Surroundings, Recording)
 
 
 def run(options: Options) -> None:
@@ -119,6 +147,8 @@ def run(options: Options) -> None:
         raise InputError(f"--queue-count: write at most {MAX_QUEUES:,} queues")
     _check_kind(options, recording)
     scenario = _scenario(options)
+    if recording.kind == "slots" and scenario.habits:
+        raise InputError(f"{scenario.habits.flags[0]} has no meaning for slots: leave it out")
     from bufferscope.synthetic.merging import merged
     from bufferscope_adapters.outputs.traces import write_trace
 
@@ -160,9 +190,14 @@ def _scenario(options: Options) -> "Scenario":
     )
     policy = station.observed_policy or station.policy
     # The limits on servers, capacity and seed are those of the observer that will read the trace.
-    Settings(station.servers, policy, capacity=station.capacity, seed=traffic.seed)
+    behaves = vars(options.get(behaviour.Behaves))
+    told = Settings(
+        station.servers, policy, capacity=station.capacity, seed=traffic.seed, **behaves
+    )
+    from bufferscope.synthetic.behaving import Habits
     from bufferscope.synthetic.scenario import Scenario
 
+    habits = Habits(told, **vars(options.get(Surroundings)))
     return Scenario(
         **vars(stated),
         **vars(traffic),
@@ -171,6 +206,7 @@ def _scenario(options: Options) -> "Scenario":
         capacity=station.capacity,
         rate=station.rate,
         vacation=station.vacation,
+        habits=habits if habits.flags else None,
     )
 
 

@@ -54,6 +54,9 @@ def _table(trace: Trace, numbers: Ints, queues: Sequence[str]) -> pa.RecordBatch
     for name, values in trace.columns.items():
         if name == "outcome":
             columns[name] = _words(OUTCOMES, values)
+        elif name == "class":
+            names, places = np.unique(values, return_inverse=True)
+            columns[name] = _words([each.decode() for each in names.tolist()], places)
         elif trace.kind == "jobs" or name == "time":
             columns[name] = _array(values)
         else:

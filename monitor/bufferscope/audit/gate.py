@@ -17,6 +17,9 @@ def gated(estimate: Estimate, more: tuple[Finding, ...] = ()) -> Estimate:
     findings = tuple(sorted((f for f in findings if f.only_with in codes), key=_is_rider))
     if any(each.no_waits for each in findings):
         estimate = _without_waits(estimate)
+    if any(each.no_load for each in findings):
+        estimate = replace(estimate, asked_load=math.nan)
+        findings = tuple(each for each in findings if each.code != "overload")
     curve = dict(estimate.curve)
     withheld = {name: np.zeros(len(curve["loss"]), dtype=bool) for name in (LOSS, WAITS)}
     for finding in filter(lambda each: each.doubts, findings):

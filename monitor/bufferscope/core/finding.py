@@ -26,6 +26,8 @@ class Finding:
     only_with: str | None = None
     #: The limiter admits jobs as the replayed queue does, but passes them on at once.
     no_waits: bool = False
+    #: The traffic depends on the queue, so the log's load is not that of another capacity.
+    no_load: bool = False
 
     @property
     def effect(self) -> str:

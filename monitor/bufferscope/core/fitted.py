@@ -1,11 +1,11 @@
 """The distributions behind a `Behaviour`, and the jobs as the general replay takes them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from bufferscope.core.settings import MAX_RETRIES
-from bufferscope.numerics.arrays import Floats, no_floats
+from bufferscope.numerics.arrays import Floats, Ints, no_floats
 
 #: More classes than this are names of something else.
 MOST_CLASSES = 16
@@ -26,8 +26,8 @@ class Fitted:
     backoffs: Floats = field(default_factory=lambda: np.zeros((1, 1)))
     #: Whether no request was seen to give up, so that clients may try more often than was seen.
     retries_open: bool = False
-    #: Quantiles of the think time after an answer, and after a loss.
-    thinks: Floats = field(default_factory=lambda: np.zeros((2, 1)))
+    #: Quantiles of the think time; and, if they differ amid losses, after an answer and a loss.
+    thinks: Floats = field(default_factory=lambda: np.zeros((1, 1)))
     #: Each class's turn, from 0, in the order of `Behaviour.classes`.
     ranks: tuple[int, ...] = ()
     #: A batch's service time is the first of these, plus the second for each of its jobs.
@@ -42,14 +42,15 @@ class Fitted:
 class Demand:
     """The first attempts of some requests, in order. `None` is the same for all."""
 
-    #: In a closed loop it only orders them, and `think` tells when each comes.
+    #: In a closed loop it only says to what moment `think` belongs.
     arrival: Floats
     #: Seconds of service alone on a server. For batches, the factor on `Fitted.batch_time`.
     work: Floats
     patience: Floats | None = None
     think: Floats | None = None
-    #: Whether the think time followed a loss.
+    #: Whether the think time followed a loss, and what it would have been otherwise.
     after_loss: Floats | None = None
+    other_think: Floats | None = None
     #: An index into `Behaviour.classes`.
     kind: Floats | None = None
     key: Floats | None = None
@@ -58,3 +59,14 @@ class Demand:
     #: The moments at which the servers changed, and how many there were from each on.
     changes: Floats = field(default_factory=no_floats)
     servers: Floats = field(default_factory=no_floats)
+
+    def take(self, rows: slice | Ints) -> "Demand":
+        """These requests, with the same changes of servers."""
+        own = vars(self).keys() - {"changes", "servers"}
+        columns = {name: getattr(self, name) for name in own}
+        return replace(self, **{n: each[rows] for n, each in columns.items() if each is not None})
+
+    def then(self, later: "Demand") -> "Demand":
+        pairs = {name: (each, getattr(later, name)) for name, each in vars(self).items()}
+        both = {name: pair for name, pair in pairs.items() if all(e is not None for e in pair)}
+        return replace(later, **{name: np.concatenate(pair) for name, pair in both.items()})

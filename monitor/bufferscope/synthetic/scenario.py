@@ -11,6 +11,7 @@ from bufferscope.core.distributions import Distribution, Exponential
 from bufferscope.core.errors import InputError
 from bufferscope.core.policy import POLICIES
 from bufferscope.core.trace import Trace
+from bufferscope.synthetic.behaving import Habits, behaving_log
 from bufferscope.synthetic.dam import dam_log
 from bufferscope.synthetic.depths import depths
 from bufferscope.synthetic.queue import Profile, Queue
@@ -49,6 +50,7 @@ class Scenario:
     #: Tells apart the queues of one seed.
     number: int = 0
     chunk: int = CHUNK
+    habits: Habits | None = None
 
     def __post_init__(self) -> None:
         _check("the number of jobs", self.jobs, 1, 1e12)
@@ -64,7 +66,7 @@ class Scenario:
     def needs_log(self) -> bool:
         """Whether the offered jobs alone would leave out something that was asked for."""
         reacts = callable(self.arrival_rate) or self.server_speed != 1
-        return reacts or self.capacity < math.inf or self.vacation is not None
+        return bool(reacts or self.capacity < math.inf or self.vacation or self.habits)
 
     def copies(self, count: int) -> list["Scenario"]:
         """Independent queues, which together hold about as much memory as one."""
@@ -90,9 +92,11 @@ class Scenario:
             speed if callable(speed) else None,
             self.vacation,
         )
+        rng = np.random.default_rng((*self._seed, 1))
+        if self.habits:
+            return behaving_log(self._traffic(), queue, self.habits, self._arrivals, rng)
         if not queue.follows_work:
             return servers_log(self._traffic(), queue)
-        rng = np.random.default_rng((*self._seed, 1))
         return dam_log(self._traffic(), queue, self._work.mean, rng)
 
     def depths(self, interval: float | None = None) -> Iterator[Trace]:
@@ -142,7 +146,8 @@ class Scenario:
     @cached_property
     def _arrivals(self) -> float:
         if self.arrival_rate is None:
-            return _LOAD * self.servers * self._speed / self._work.mean
+            batch = self.habits.told.batch if self.habits else None
+            return _LOAD * self.servers * (batch or (1,))[0] * self._speed / self._work.mean
         return _when_empty(self.arrival_rate)
 
 

@@ -1,8 +1,9 @@
 """The options that say how a queue behaves, and ask what if it did otherwise."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from bufferscope.core.settings import ORDERS, WHEN_FULL
 from bufferscope_adapters.cli.options import distributions, values
@@ -26,15 +27,21 @@ def patience(text: str) -> "Distribution":
     return distributions.distribution(f"exp:{text}")
 
 
-def batch(text: str) -> tuple[int, float]:
+def pair(
+    first: Callable[[str], Any], second: Callable[[str], Any], form: str, example: str
+) -> Callable[[str], tuple[Any, Any]]:
     """
-    >>> batch("512,5s")
-    (512, 5.0)
+    >>> pair(values.at_least_one, values.duration, "SIZE,INTERVAL", "512,5s")("8,100ms")
+    (8, 0.1)
     """
-    size, comma, interval = text.partition(",")
-    if not comma:
-        raise ValueError(f"{text!r} is not of the form SIZE,INTERVAL; write one such as 512,5s")
-    return values.at_least_one(size), values.duration(interval)
+
+    def parse(text: str) -> tuple[Any, Any]:
+        one, comma, other = text.partition(",")
+        if not comma:
+            raise ValueError(f"{text!r} is not of the form {form}; write one such as {example}")
+        return first(one), second(other)
+
+    return parse
 
 
 @dataclass(frozen=True)
@@ -77,7 +84,7 @@ class Behaves:
     batch: tuple[int, float] | None = option(
         "A server takes up to SIZE jobs at once, or fewer INTERVAL after its last batch.",
         "SIZE,INTERVAL",
-        batch,
+        pair(values.at_least_one, values.duration, "SIZE,INTERVAL", "512,5s"),
         per_queue=True,
     )
 

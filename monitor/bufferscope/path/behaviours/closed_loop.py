@@ -4,7 +4,7 @@ import numpy as np
 
 from bufferscope.core.finding import FIGURES, Finding
 from bufferscope.core.fitted import SHARES
-from bufferscope.numerics.arrays import Bools, Floats, Ints, ratio
+from bufferscope.numerics.arrays import Bools, Columns, Floats, Ints, ratio
 from bufferscope.path.behaviours.description import Description
 from bufferscope.path.behaviours.log import Log, following
 
@@ -40,8 +40,8 @@ def infer_clients(log: Log, known: Description, fresh: Bools) -> None:
         known.infer(clients=named if named < 1.2 * active + 1 else max(round(active), 1))
 
 
-def thinking(log: Log, known: Description, fresh: Bools, released: Floats) -> tuple[Floats, Bools]:
-    """Each request's think time, and whether it followed a loss. Notes their distributions.
+def thinking(log: Log, known: Description, fresh: Bools, released: Floats) -> Columns:
+    """Each row's `think`, `after_loss` and `other_think`, as in `Demand`. Notes their spread.
 
     `released` is when each row let its client go on.
     """
@@ -55,15 +55,43 @@ def thinking(log: Log, known: Description, fresh: Bools, released: Floats) -> tu
     first = log.arrival[0]
     think = (log.arrival - np.where(earlier >= 0, released[earlier], first)).clip(0)
     after_loss = (earlier >= 0) & ~log.served[earlier]
-    samples = [think[fresh & (earlier >= 0) & (after_loss == lost)] for lost in (False, True)]
-    if len(samples[0]) and known.improves("think_time", len(samples[0]) // 10):
-        usable = [each if len(each) >= _FEWEST_THINKS else samples[0] for each in samples]
-        known.fit(thinks=np.array([np.quantile(each, SHARES) for each in usable]))
-        known.detail(think_time=float(f"{samples[0].mean():.3g}"))
+    usable = np.flatnonzero(fresh & (earlier >= 0))
+    if len(usable) and known.improves("think_time", len(usable) // 10):
+        usable = usable[np.argsort(released[earlier[usable]], kind="stable")]
+        samples = [think[usable], *_by_last_answer(think[usable], after_loss[usable])]
+        known.fit(thinks=np.array([np.quantile(each, SHARES) for each in samples]))
+        known.detail(think_time=float(f"{think[usable].mean():.3g}"))
     # A client that is new, or whose last request was long ago, has thought no longer than most.
-    longest = known.fitted.thinks.max()
-    typical = known.fitted.thinks[0, np.arange(len(log)) * 97 % known.fitted.thinks.shape[1]]
-    return np.where((earlier < 0) & (think > longest), typical, think), after_loss
+    usual, *by_answer = known.fitted.thinks
+    spots = np.arange(len(log)) * 97 % len(usual)
+    think = np.where((earlier < 0) & (think > usual[-1]), usual[spots], think)
+    other = think
+    if by_answer:
+        served, lost = by_answer
+        to_served, to_lost = (
+            _matched(think, lost, served, spots),
+            _matched(think, served, lost, spots),
+        )
+        other = np.where(after_loss, to_served, to_lost)
+    return {"think": think, "after_loss": after_loss.astype(np.float64), "other_think": other}
+
+
+def _by_last_answer(think: Floats, after_loss: Bools) -> list[Floats]:
+    """Think times after an answer and after a loss, from the same moments, if they differ."""
+    answered = np.flatnonzero(~after_loss)
+    if min(after_loss.sum(), len(answered)) < _FEWEST_THINKS:
+        return []
+    beside = answered.take(np.searchsorted(answered, np.flatnonzero(after_loss)), mode="clip")
+    one, other = think[beside], think[after_loss]
+    # If the answer makes no odds, each of a pair is as likely to be the longer.
+    longer = np.sign(other - one)[np.unique(beside, return_index=True)[1]]
+    return [one, other] if abs(longer.sum()) > 3.5 * np.sqrt(len(longer)) else []
+
+
+def _matched(values: Floats, own: Floats, other: Floats, spots: Ints) -> Floats:
+    """What stands among other quantiles where each value does among its own."""
+    first, stop = (np.searchsorted(own, values, side) for side in ("left", "right"))
+    return np.asarray(other.take(first + spots % np.maximum(stop - first, 1), mode="clip"))
 
 
 def _assigned(log: Log, released: Floats, count: int, known: Description, fresh: Bools) -> Ints:

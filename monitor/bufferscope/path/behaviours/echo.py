@@ -1,45 +1,116 @@
-"""Whether refusals echo in later arrivals, as they do when clients retry and nothing links them.
+"""Whether the queue echoes in later arrivals: of retries or of a closed loop that nothing names.
 
-A burst makes both refusals and more arrivals, so that alone shows nothing. But which jobs of a
-burst are refused also depends on the luck of the service times, and only retries can follow that.
+A burst makes a long queue, refusals and more arrivals, so that alone shows nothing. But the queue
+also depends on the luck of the service times, and only clients that react can follow that.
 """
 
 import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from bufferscope.core import wording
 from bufferscope.core.finding import ELSEWHERE, FIGURES, Finding
-from bufferscope.numerics.arrays import Floats, ratio
+from bufferscope.core.policy import COUNT, WAIT
+from bufferscope.numerics.arrays import Bools, Floats, Ints, ratio
+from bufferscope.path.behaviours.description import Description
 from bufferscope.path.behaviours.log import Log, commonest
 from bufferscope.path.queue import Queue
 
-FEWEST_LOSSES = 100
+#: When each job would have left and whether it was lost, had the arrivals met other luck.
+Rerun = Callable[[np.random.Generator], tuple[Floats, Bools]]
+_FEWEST_LOSSES, _FEWEST_JOBS = 100, 2000
+#: A job takes the service time of another this near, in case service times drift.
+_NEAR = 128
 _SHUFFLES = 4
 _LAGS = 12
 #: The jobs to a bin at each scale that is looked at.
 _SCALES = (6, 24, 96)
 _MOST_BINS = 1 << 17
+_UNNAMED = Finding(
+    "clients_unnamed",
+    "fewer jobs come after the queue has chanced to be long, as when clients wait for their "
+    "answers: add a client column, or give --clients",
+    FIGURES,
+    ELSEWHERE,
+    no_load=True,
+)
 
 
-def echo_of_losses(log: Log, servers: int) -> Finding | None:
-    if (~log.served).sum() < FEWEST_LOSSES or not log.arrival[-1] > log.arrival[0]:
-        return None
-    delay = _sharp_echo(log)
-    if delay is None and not _spread_echo(log, servers):
-        return None
+@dataclass(frozen=True)
+class _Luck:
+    """By bin: the arrivals; and the losses and the jobs present, as logged and as foreseen."""
+
+    arrivals: Floats
+    losses: tuple[Floats, Floats]
+    present: tuple[Floats, Floats]
+
+    def effect(self, signal: Floats, *held: Floats) -> float:
+        """In standard errors, how much a signal adds to later arrivals."""
+        counts = self.arrivals
+        past = [*_lagged(counts), *_lagged(np.sqrt(counts))[:2], *_lagged(counts**2)[:2]]
+        controls = past + [lag for each in held for lag in _lagged(each)]
+        return _effect(counts[_LAGS:], _lagged(signal), controls)
+
+
+def listen_for_echo(log: Log, known: Description, rerun: Rerun) -> None:
+    queue, losses = known.behaviour, int((~log.served).sum())
+    if queue.retries or queue.clients or queue.producers or log.shows == "offered":
+        return
+    if not (log.served.any() and log.arrival[-1] > log.arrival[0]):
+        return
+    # It is slow, so it is done again only on more than before.
+    of_losses = losses >= max(_FEWEST_LOSSES, 1.5 * known.evidence.get("echo", 0))
+    of_losses &= not known.is_given("retries")
+    of_waits = len(log) >= max(_FEWEST_JOBS, 1.5 * known.evidence.get("reaction", 0))
+    if not (of_losses or of_waits):
+        return
+    luck = list(_luck(log, rerun))
+    if of_losses:
+        known.improves("echo", losses)
+        known.clear("retries_unlinked")
+        delay = _sharp_echo(log)
+        if delay is not None or any(map(_losses_return, luck)):
+            known.doubt(_unlinked(delay))
+    if of_waits:
+        known.improves("reaction", len(log))
+        known.clear("clients_unnamed")
+        if not queue.keyed and any(map(_queue_holds_back, luck)):
+            known.doubt(_UNNAMED)
+
+
+def plain_rerun(log: Log, servers: int, rng: np.random.Generator) -> tuple[Floats, Bools]:
+    """A `Rerun` of a plain queue."""
+    service = log.service[log.served][near_by(np.cumsum(log.served), rng)]
+    policy, limit, lost_stay = COUNT, math.inf, 0.0
+    if log.dropped.any():
+        limit = commonest(log.found(log.leave)[log.dropped])[0]
+    elif log.timed_out.any():
+        policy, limit = WAIT, float(np.median(log.wait[log.timed_out]))
+        lost_stay = limit
+    walk = Queue(0).walk(log.arrival, service, servers, policy, limit)
+    return log.arrival + np.where(walk.lost, lost_stay, walk.wait + service), walk.lost
+
+
+def near_by(rows: Ints, rng: np.random.Generator) -> Ints:
+    """For each of some rising rows, another near it and below the last."""
+    return np.asarray(np.abs(rows + rng.integers(-_NEAR, _NEAR, len(rows))) % max(rows[-1], 1))
+
+
+def _unlinked(delay: float | None) -> Finding:
     when = "" if delay is None else f" {wording.seconds(delay)} later"
     reason = (
         f"lost jobs seem to come back{when}, and nothing in the log links a retry to its request: "
         "add a request or attempt column, or give --retries and --backoff"
     )
-    return Finding("retries_unlinked", reason, FIGURES, ELSEWHERE)
+    return Finding("retries_unlinked", reason, FIGURES, ELSEWHERE, no_load=True)
 
 
 def _binned(log: Log, times: Floats, weights: Floats | None, width: float) -> Floats:
     size = int((log.arrival[-1] - log.arrival[0]) / width) + 1
     bins = ((times - log.arrival[0]) / width).astype(np.int64)
-    return np.bincount(bins, weights, size)[:size].astype(np.float64)
+    return np.bincount(bins.clip(0, size), weights, size)[:size].astype(np.float64)
 
 
 def _sharp_echo(log: Log) -> float | None:
@@ -69,30 +140,29 @@ def _sharp_echo(log: Log) -> float | None:
     return best * width if z[best] > 7 and alone and echo[best] > marks @ marks / 20 else None
 
 
-def _spread_echo(log: Log, servers: int) -> bool:
-    lost, rng = (~log.served).astype(np.float64), np.random.default_rng(0)
-    if not log.dropped.any() or not log.served.any():
-        return False
-    capacity = commonest(log.found(log.leave)[log.dropped])[0]
-    expected = np.zeros(len(log))
-    for _ in range(_SHUFFLES):
-        service = rng.choice(log.service[log.served], len(log))
-        expected += Queue(0).walk(log.arrival, service, servers, limits=capacity).lost / _SHUFFLES
+def _luck(log: Log, rerun: Rerun) -> Iterator[_Luck]:
+    """At each scale. A loss counts when it happens, since later jobs may be what causes it."""
+    rng = np.random.default_rng(0)
+    left, lost = map(np.concatenate, zip(*(rerun(rng) for _ in range(_SHUFFLES)), strict=True))
     gap = (log.arrival[-1] - log.arrival[0]) / len(log)
-    for width in gap * np.array(_SCALES):
-        arrivals, losses, foreseen = (
-            _binned(log, log.arrival, each, width) for each in (None, lost, expected)
+    for width in gap * np.array([each for each in _SCALES if len(log) >= 20 * _LAGS * each]):
+        arrivals, losses, gone, foreseen, foreseen_gone = (
+            _binned(log, each, None, width)
+            for each in (log.arrival, log.leave[~log.served], log.leave, left[lost], left)
         )
-        if len(arrivals) < 20 * _LAGS:
-            break
-        past = [*_lagged(arrivals), *_lagged(np.sqrt(arrivals))[:2], *_lagged(arrivals**2)[:2]]
-        luck, whole = (
-            _effect(arrivals[_LAGS:], _lagged(signal), past + held)
-            for signal, held in ((losses - foreseen, _lagged(foreseen)), (losses, []))
-        )
-        if luck > 3.8 or (whole > 6 and luck > 2):
-            return True
-    return False
+        present = np.cumsum(arrivals - gone), np.cumsum(arrivals - foreseen_gone / _SHUFFLES)
+        yield _Luck(arrivals, (losses, foreseen / _SHUFFLES), present)
+
+
+def _losses_return(luck: _Luck) -> bool:
+    logged, foreseen = luck.losses
+    by_luck = luck.effect(logged - foreseen, foreseen)
+    return by_luck > 3.8 or (by_luck > 2 and luck.effect(logged) > 6)
+
+
+def _queue_holds_back(luck: _Luck) -> bool:
+    logged, foreseen = luck.present
+    return luck.effect(foreseen - logged, foreseen) > 4
 
 
 def _lagged(values: Floats) -> list[Floats]:

@@ -38,8 +38,8 @@ class Requests:
         demand = Demand(time, draws.filled(work), places=capacities[rows] - queue.in_service)
         if queue.clients or queue.producers:
             released = log.leave if queue.clients else overflow.entry_times(log, capacities)
-            think, after_loss = closed_loop.thinking(log, known, attempts.fresh, released)
-            demand = replace(demand, think=think[rows], after_loss=after_loss[rows].astype(float))
+            thinks = closed_loop.thinking(log, known, attempts.fresh, released)
+            demand = replace(demand, **{name: each[rows] for name, each in thinks.items()})
         if queue.classes:
             demand = replace(demand, kind=order.kinds_of(log, queue.classes)[rows].astype(float))
         if queue.keyed:
@@ -57,9 +57,8 @@ class Requests:
     def among(self, first: int, stop: int) -> "Requests":
         """Those in these rows of the chunk."""
         part = slice(*np.searchsorted(self.rows, [first, stop]))
-        demand = {name: each[part] for name, each in vars(self.demand).items() if each is not None}
         others = {name: each[part] for name, each in vars(self).items() if name != "demand"}
-        return Requests(Demand(**demand), **others)
+        return Requests(self.demand.take(part), **others)
 
     def offered(self, fitted: Fitted, strain: float = 1.0) -> Demand:
         """With this patience, and with the work that was drawn `strain` times as long."""

@@ -10,7 +10,6 @@ from bufferscope.core.settings import Settings
 from bufferscope.numerics.arrays import Floats
 from bufferscope.path.behaviours import batches, closed_loop, leaving, order, overflow, retries
 from bufferscope.path.behaviours.description import Description
-from bufferscope.path.behaviours.echo import FEWEST_LOSSES, echo_of_losses
 from bufferscope.path.behaviours.keys import servers_for_each_key
 from bufferscope.path.behaviours.log import Log
 from bufferscope.path.behaviours.server_changes import infer_changes
@@ -86,7 +85,6 @@ def study(log: Log, known: Description, settings: Settings, servers: int) -> Log
     closed_loop.infer_clients(log, known, retries.attempts_of(log, known).fresh)
     if log.shows in ("starts", "ends") and not known.behaviour.keyed:
         overflow.infer_blocking(log, known, capacity)
-    _listen_for_echo(log, known)
     return log
 
 
@@ -118,15 +116,3 @@ def _study_the_queue(log: Log, known: Description, settings: Settings) -> Log:
     if log.shows == "starts" and not (known.behaviour.batch_size or known.behaviour.keyed):
         infer_slowdown(log, known)
     return log
-
-
-def _listen_for_echo(log: Log, known: Description) -> None:
-    queue, losses = known.behaviour, int((~log.served).sum())
-    if queue.retries or queue.clients or known.is_given("retries") or log.shows == "offered":
-        return
-    # It is slow, so it is done again only on more losses than before.
-    if losses >= max(FEWEST_LOSSES, 1.5 * known.evidence.get("echo", 0)):
-        known.improves("echo", losses)
-        known.clear("retries_unlinked")
-        if finding := echo_of_losses(log, queue.servers):
-            known.doubt(finding)

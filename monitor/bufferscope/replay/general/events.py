@@ -39,7 +39,7 @@ from bufferscope.replay.general.records import (
 
 #: In lasting overload, blocked producers past this many are counted as refused.
 MOST_BLOCKED = 16384
-_RETRY, _BACKOFF, _PATIENCE, _THINK = range(4)
+_RETRY, _BACKOFF, _PATIENCE = range(3)
 
 
 @step
@@ -108,7 +108,9 @@ def lose(queue: Record, store: Store, given: Given, counted: Counted, slot: int,
     count(counted, job, how, 1.0)
     queue.refusals += how == REFUSED
     chance = given.retry_chances[how - REFUSED, job.attempt]
-    if not (chance and _uniform(queue, job, _RETRY) < chance):
+    gives_up = not (chance and _uniform(queue, job, _RETRY) < chance)
+    _write(queue, counted, job, how, math.nan, queue.clock, job.number, gives_up)
+    if gives_up:
         count(counted, job, FAILED, 1.0)
         free(queue, store, slot)
         return True
@@ -120,15 +122,29 @@ def lose(queue: Record, store: Store, given: Given, counted: Counted, slot: int,
 
 
 @step
-def think(queue: Record, store: Store, given: Given, after_loss: bool) -> None:
-    """A client of a closed loop takes the next request of the log, with its think time."""
+def think(queue: Record, store: Store, given: Given, after_loss: bool) -> bool:
+    """A client of a closed loop takes a request of the log, with its think time, if one is left.
+
+    Think times may change with the hour, so it is one from about this moment of the log.
+    """
+    offered, reach, now = given.offered, queue.reach, queue.clock
+    while queue.cursor + reach < queue.stop and offered[queue.cursor + reach].arrival < now:
+        queue.cursor += reach
+    back = max(queue.cursor - reach, 0)
+    ahead = back < queue.cursor and offered[back].arrival > now
+    if queue.sent < queue.most_sent and (ahead or queue.cursor == queue.stop):
+        queue.cursor = back
+    if queue.cursor == queue.stop:
+        return False
     slot = taken(queue, store, given)
     job = store.jobs[slot]
-    job.status = RETURNING
-    pause = job.time
-    if job.after_loss != after_loss:
-        pause = _drawn(queue, job, _THINK, given.thinks[1 if after_loss else 0])
-    wake_at(queue, store, slot, queue.clock + pause)
+    job.status, job.number = RETURNING, queue.sent
+    queue.sent += 1
+    began = job.arrival if ahead and queue.sent > queue.most_sent else now
+    wake_at(
+        queue, store, slot, began + (job.time if job.after_loss == after_loss else job.other_time)
+    )
+    return True
 
 
 @step
@@ -185,6 +201,8 @@ def start(queue: Record, store: Store, given: Given, counted: Counted) -> None:
             counted.waits[job.kind, bin] += 1
         if queue.deadline < math.inf and not queue.follows:
             count(counted, job, ON_TIME, wait + duration <= queue.deadline)
+        if not queue.follows:
+            _write(queue, counted, job, SERVED, now, now + duration, store.jobs[head].number, True)
         if slot != head:
             free(queue, store, slot)
     if queue.interval:
@@ -207,6 +225,7 @@ def finish(queue: Record, store: Store, counted: Counted) -> None:
     remove(store.ends, queue.running, store.jobs, slot)
     if queue.follows:
         count(counted, job, ON_TIME, queue.clock - job.arrival <= queue.deadline)
+        _write(queue, counted, job, SERVED, job.patience, queue.clock, job.number, True)
         queue.progress *= queue.running > 0
     if queue.interval:
         last = job.patience if queue.timer_from_start else queue.clock
@@ -226,6 +245,25 @@ def stretch(queue: Record, given: Given) -> float:
 def count(counted: Counted, job: Record, column: int, amount: float) -> None:
     counted.blocks[job.block, column] += amount
     counted.classes[job.kind, column] += amount
+
+
+@step
+def _write(
+    queue: Record,
+    counted: Counted,
+    job: Record,
+    outcome: int,
+    start: float,
+    end: float,
+    batch: int,
+    last: bool,
+) -> None:
+    if len(counted.attempts):
+        row = counted.attempts[queue.written]
+        row.key, row.number, row.attempt, row.kind = job.key, job.number, job.attempt, job.kind
+        row.arrival, row.start, row.end = job.arrival, start, end
+        row.outcome, row.batch, row.last = outcome, batch, last
+        queue.written += 1
 
 
 @step

@@ -1,7 +1,7 @@
 """A shadow queue for each of some limits, each run by the event loop."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,9 +12,11 @@ from bufferscope.core.settings import WHEN_FULL
 from bufferscope.numerics.arrays import Floats, Ints, no_floats
 from bufferscope.numerics.histogram import BINS_PER_DOUBLING, bin_range
 from bufferscope.numerics.tally import block_shift
+from bufferscope.replay.general import closed_loop
 from bufferscope.replay.general.containers import NOBODY
 from bufferscope.replay.general.loop import run_shadow
 from bufferscope.replay.general.records import (
+    ATTEMPT,
     COLUMNS,
     ENTRY,
     JOB,
@@ -28,6 +30,8 @@ from bufferscope.replay.general.records import (
 #: Waits are told apart from this part of a typical job's time, over this many doublings.
 _SHORTEST_WAIT, _DOUBLINGS = 2.0**-10, 36
 _WORDS = JOB.itemsize // 8
+_COLUMNS = {name: name for name in ("patience", "after_loss", "kind", "key", "places")}
+_COLUMNS |= {"think": "time", "other_think": "other_time"}
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,8 @@ class Replayed:
     duration: Floats
     #: Server-seconds, whether busy or not.
     staffed: Floats
+    #: The log of the last shadow, if it was asked for.
+    attempts: Records = field(default_factory=lambda: np.empty(0, ATTEMPT))
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,13 @@ class Asked:
     seed: int = 0
     deadline: float = math.inf
     distributions: bool = False
+    log: bool = False
+    #: Run on to this time, past the last arrival.
+    until: float = -math.inf
+    #: A closed loop sends each request once, in turn, however long that takes.
+    own_time: bool = False
+    #: The traffic as a multiple of the log's.
+    traffic: float = 1.0
 
 
 @dataclass
@@ -70,27 +83,35 @@ class Ladder:
     clock: float = 0.0
     servers: float | None = None
     requests: int = 0
+    #: Of a closed loop: the requests that belong to a time after the clock's.
+    ahead: Demand | None = None
 
     def replay(
         self, queue: Behaviour, fitted: Fitted, demand: Demand | None, asked: Asked
     ) -> Replayed:
         """Run to the last arrival of `demand`. With none, run until every job has left."""
         draining = demand is None
-        demand = demand or Demand(no_floats(), no_floats())
+        new = 0 if demand is None else len(demand.arrival)
+        demand, horizon = self._due(demand, fitted, asked)
         states = self.states or [np.empty((0, _WORDS), dtype=np.int64)] * len(self.places)
         most_servers = int(max(queue.servers, *queue.server_range, demand.servers.max(initial=0)))
         rules = self._rules(queue, fitted, demand, asked, draining, most_servers)
-        given = _given(fitted, demand, self.requests)
+        if not (draining or (asked.own_time and rules["clients"][0])):
+            rules["horizon"] = horizon
+        given = _given(fitted, demand, self.requests, new, asked.own_time)
         keys = len(np.unique(given.offered["key"])) if queue.keyed else 1
         timers = most_servers * (keys + 1) if queue.batch_interval else 0
-        room = len(given.offered) + max(map(len, states)) + timers + 1
+        room = len(given.offered) + max(map(len, states)) + timers + int(rules["clients"][0]) + 1
         store, after = _store(room, int(rules["ranks"][0]), most_servers), np.empty(room, JOB)
-        result = _nothing(len(states), len(given.offered), queue, rules, asked)
+        result = _nothing(len(states), new, queue, rules, asked)
         outputs = result.blocks, result.classes, result.waits, result.levels, result.refused_keys
+        attempts = np.empty(
+            (room + rules["most_sent"][0]) * (queue.retries + 1) * asked.log, ATTEMPT
+        )
         self.states, run = [], rules
         for row, before in enumerate(states):
             if row and self._repeats(row, run) and np.array_equal(before, states[row - 1]):
-                for each in (*outputs, result.presence, result.duration):
+                for each in (*outputs, result.presence):
                     each[row] = each[row - 1]
                 self.states.append(self.states[-1])
                 continue
@@ -102,18 +123,33 @@ class Ladder:
             )
             run["own_limits"] = np.isnan(self.places[row])
             entries = np.ascontiguousarray(before).view(JOB).ravel()
-            counted = Counted(*(each[row] for each in outputs))
+            counted = Counted(*(each[row] for each in outputs), attempts)  # type: ignore[call-arg]
             count = run_shadow(run, store, given, counted, entries, after)
             self.states.append(after[:count].copy().view(np.int64).reshape(count, _WORDS))
-            # A closed loop's clock is its last entry.
-            began = entries["time"][-1] if queue.clients and len(entries) else self.clock
-            result.presence[row], result.duration[row] = run["presence"][0], run["clock"][0] - began
-        since, self.clock = self.clock, float(demand.arrival.max(initial=self.clock))
+            result.presence[row] = run["presence"][0]
+        since, self.clock = self.clock, horizon
+        result.duration[:] = horizon - since
         spans = np.diff(demand.changes.clip(since, self.clock), prepend=since, append=self.clock)
         result.staffed[:] = spans @ np.append(rules["first_servers"], demand.servers)
-        self.servers = float(demand.servers[-1]) if len(demand.servers) else self.servers
-        self.requests += len(demand.arrival)
-        return result
+        reached = demand.servers[demand.changes <= horizon]
+        self.servers = float(reached[-1]) if len(reached) else self.servers
+        self.requests += new
+        return replace(result, attempts=attempts[: run["written"][0]])
+
+    def entries(self, row: int) -> Records:
+        """What a shadow holds, as `JOB`s."""
+        return np.ascontiguousarray(self.states[row]).view(JOB).ravel()
+
+    def _due(self, demand: Demand | None, fitted: Fitted, asked: Asked) -> tuple[Demand, float]:
+        """All the requests that the shadows may take, and the time up to which they run."""
+        ahead, self.ahead = self.ahead, None
+        if demand is None:
+            return ahead or Demand(no_floats(), no_floats()), self.clock
+        if demand.think is None or asked.own_time:
+            return demand, float(demand.arrival.max(initial=max(self.clock, asked.until)))
+        demand = ahead.then(demand) if ahead else demand
+        horizon, self.ahead = closed_loop.still_ahead(demand, fitted.thinks.max(), self.clock)
+        return demand, horizon
 
     def _repeats(self, row: int, run: Records) -> bool:
         """Whether the last shadow that ran never met a limit that is higher in this one."""
@@ -133,7 +169,7 @@ class Ladder:
         most_servers: int,
     ) -> Records:
         timer, clients = queue.batch_timer or "", queue.clients or queue.producers or 0
-        horizon = math.inf if draining or clients else demand.arrival.max(initial=self.clock)
+        most_sent = closed_loop.MOST_SENT * max(asked.traffic, 1) * len(demand.arrival)
         # A pause that the trace ends in must end too, or its jobs would never leave.
         unchanged = self.servers is None or (draining and not self.servers)
         values = {
@@ -142,7 +178,9 @@ class Ladder:
             "batch_each": fitted.batch_time[1],
             "deadline": asked.deadline,
             "since": self.clock,
-            "horizon": horizon,
+            "horizon": math.inf,
+            "most_sent": most_sent * bool(clients and not (draining or asked.own_time)),
+            "reach": closed_loop.reach(clients),
             "first_servers": queue.servers if unchanged else self.servers,
             "timed_servers": most_servers,
             "in_service_limit": queue.in_service,
@@ -172,21 +210,25 @@ def by_key(demand: Demand) -> Ints:
     """The order in which the loop takes the jobs."""
     if demand.key is not None:
         return np.argsort(demand.key, kind="stable")
-    if demand.think is not None:
-        return np.argsort(demand.arrival - demand.think, kind="stable")
     return np.arange(len(demand.arrival))
 
 
-def _given(fitted: Fitted, demand: Demand, first_number: int) -> Given:
-    count = len(demand.arrival)
+def _given(fitted: Fitted, demand: Demand, first_number: int, new: int, own_time: bool) -> Given:
+    """The last `new` requests are those whose blocks are tallied. Others count with the first."""
+    count, order = len(demand.arrival), by_key(demand)
     offered = np.zeros(count, JOB)
     offered["arrival"], offered["work"] = demand.arrival, demand.work
+    if demand.think is not None and own_time:
+        offered["arrival"] = np.nan
+    elif demand.think is not None:
+        offered["arrival"] = closed_loop.began(demand)
+        order = np.argsort(offered["arrival"], kind="stable")
     offered["patience"] = offered["places"] = np.inf
     offered["number"], offered["spot"] = first_number + np.arange(count), NOBODY
-    offered["block"] = np.arange(count) >> block_shift(count)
-    for name in ("patience", "think", "after_loss", "kind", "key", "places"):
+    offered["block"] = np.arange(new - count, new).clip(0) >> block_shift(new)
+    for name, column in _COLUMNS.items():
         if (values := getattr(demand, name)) is not None:
-            offered["time" if name == "think" else name] = values
+            offered[column] = values
     if fitted.ranks:
         offered["rank"] = np.array(fitted.ranks)[offered["kind"]]
     patience = np.full(1, np.inf)
@@ -194,8 +236,8 @@ def _given(fitted: Fitted, demand: Demand, first_number: int) -> Given:
         patience = np.interp(-np.log(SHARES), fitted.hazard, fitted.waits, right=np.inf)
     tables = (demand.changes, demand.servers, fitted.stretch, patience, fitted.retry_chances)
     # Each other layout of an array would be compiled anew.
-    arrays = (np.array(each, np.float64) for each in (*tables, fitted.backoffs, fitted.thinks))
-    return Given(offered[by_key(demand)], *map(np.ascontiguousarray, arrays))
+    arrays = (np.array(each, np.float64) for each in (*tables, fitted.backoffs))
+    return Given(offered[order], *map(np.ascontiguousarray, arrays))
 
 
 def _store(room: int, ranks: int, servers: int) -> Store:

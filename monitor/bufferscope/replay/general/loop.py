@@ -70,11 +70,10 @@ def _run(queue: Record, store: Store, given: Given, counted: Counted) -> None:
     gave_up = False
     while True:
         due = _start_what_can(queue, store, given, counted)
-        while queue.owed and queue.cursor < queue.stop:
-            think(queue, store, given, gave_up)
+        while queue.owed and think(queue, store, given, gave_up):
             queue.owed, gave_up = queue.owed - 1, False
-        if queue.owed and not queue.draining:
-            return  # A closed loop keeps its own time, and waits here for the next chunk.
+        if queue.owed and not queue.draining and queue.horizon == math.inf:
+            return  # A closed loop that keeps its own time waits here for the next chunk.
 
         end = arrival = wake = change = math.inf
         if queue.running:
@@ -161,6 +160,7 @@ def _load(queue: Record, store: Store, state: Records, first: int, key: float) -
         first += 1
         if entry.status == CLOCK:
             queue.clock, queue.owed = entry.time, max(queue.clients - entry.size, 0)
+            queue.sent, queue.most_sent = entry.number, entry.number + queue.most_sent
         elif entry.status == TIMER:
             store.timers[queue.idle] = entry.time
             queue.idle += 1
@@ -205,6 +205,7 @@ def _save(queue: Record, store: Store, state: Records, saved: int, key: float) -
         saved = _note(state, saved, key, TIMER, store.timers[server], 0)
     if queue.clients:
         saved = _note(state, saved, key, CLOCK, queue.clock, queue.clients - queue.owed)
+        state[saved - 1].number = queue.sent
     return saved
 
 
@@ -221,7 +222,7 @@ def _keep(queue: Record, store: Store, state: Records, at: int, slot: int, time:
 def _note(state: Records, at: int, key: float, status: int, time: float, size: int) -> int:
     entry = state[at]
     entry.key, entry.status, entry.time, entry.size = key, status, time, size
-    entry.arrival = entry.work = entry.patience = entry.places = 0.0
+    entry.arrival = entry.work = entry.patience = entry.places = entry.other_time = 0.0
     entry.number = entry.attempt = entry.kind = entry.rank = entry.block = 0
     entry.after_loss = entry.later = entry.earlier = entry.spot = 0
     return at + 1

@@ -19,22 +19,26 @@ def _record(floats: str, integers: str, small: str = "") -> np.dtype[Any]:
 
 #: `time` is when it ends or comes back. `places` is the observed limit, `size` the jobs of its
 #: batch, and `spot` its position in a heap. `kind` is its class and `rank` that class's turn.
+#: Offered to a closed loop, `arrival` is when its client began to think, `time` for how long, and
+#: `other_time` for how long it would have if the last answer had been of the other sort.
 JOB = _record(
-    "key arrival work patience time places",
+    "key arrival work patience time places other_time",
     "number",
     "status attempt kind rank block size after_loss later earlier spot",
 )
 #: A saved entry is a job in one of the first four states, an idle server's timer, or the clock of a
-#: closed loop with the clients that are owed a request.
+#: closed loop with its requests so far and the clients that have one.
 WAITING, BLOCKED, RUNNING, RETURNING, TIMER, CLOCK = range(6)
 ENTRY = _record("time", "slot")
+#: A row of a shadow's log. `batch` is the number of the first job that started with it.
+ATTEMPT = _record("key arrival start end", "number batch", "attempt kind outcome last")
 
 #: The rules of one shadow, then all that changes as it runs.
 QUEUE = _record(
     "places timeout interval batch_fixed batch_each deadline since horizon clock progress presence",
     "first_servers timed_servers in_service_limit batch_size ranks clients seed first_bin "
     "servers running in_service waiting blocked returning idle unused cursor stop owed change "
-    "fulls expiries refusals",
+    "fulls expiries refusals written sent most_sent reach",
     "limits_waiting own_limits lifo when_full timer_from_start ticks lingers follows "
     "released_on_entry keyed draining",
 )
@@ -67,7 +71,6 @@ class Given(NamedTuple):
     patience: Floats
     retry_chances: Floats
     backoffs: Floats
-    thinks: Floats
 
 
 class Counted(NamedTuple):
@@ -79,3 +82,5 @@ class Counted(NamedTuple):
     levels: Floats
     #: For each offered job that is the first of its key: whether that key was refused.
     refused_keys: Counts
+    #: The log, in no order; empty unless asked for.
+    attempts: Records

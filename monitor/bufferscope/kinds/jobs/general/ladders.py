@@ -80,6 +80,7 @@ class Ladders:
             if fresh and demand is not None and len(demand.arrival):
                 ladder.clock = float(demand.arrival[0])
             wanted = replace(asked, distributions=settings.distributions and name == MAIN)
+            wanted = replace(wanted, traffic=settings.traffic_factor)
             replayed = ladder.replay(ran, fitted, demand, wanted)
             tallies[name] = replace(tally_of(replayed, demand, name == TWIN), restarts=fresh)
         return tallies

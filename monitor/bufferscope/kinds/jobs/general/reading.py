@@ -2,14 +2,15 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from bufferscope.core.behaviour import GIVEN, INFERRED, Behaviour
 from bufferscope.core.policy import COUNT, WAIT
 from bufferscope.core.settings import Settings
-from bufferscope.numerics.arrays import Columns, Floats, no_floats
-from bufferscope.path.behaviours import places, study
+from bufferscope.numerics.arrays import Bools, Columns, Floats, no_floats
+from bufferscope.path.behaviours import echo, places, study
 from bufferscope.path.behaviours.description import Description
 from bufferscope.path.behaviours.log import Log
 from bufferscope.path.behaviours.requests import Requests
@@ -17,6 +18,8 @@ from bufferscope.path.behaviours.server_changes import is_rostered, roster_of
 from bufferscope.path.draws import Draws
 from bufferscope.path.evidence import loss_levels
 from bufferscope.path.inference.limit import Limit
+from bufferscope.replay.general.ladder import Asked, Ladder
+from bufferscope.replay.general.records import SERVED
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,9 @@ class Reading:
         self.shows, self.stated = log.shows, self.stated or "limit" in log.columns
         self.stated |= settings.capacity is not None and settings.observed_rule.counts_jobs
         places.infer_what_is_limited(log, self.known, self.stated)
+        queue = self.known.behaviour
+        if queue.keyed or not self.needs_general_engine(log, settings):
+            echo.listen_for_echo(log, self.known, partial(echo.plain_rerun, log, queue.servers))
         return log
 
     def needs_general_engine(self, log: Log, settings: Settings) -> bool:
@@ -63,7 +69,7 @@ class Reading:
         # Asked about limits on the wait, a timeout alone is the plain queue's own limit.
         if not (settings.rule.counts_jobs or self.known.is_given("timeout") or log.dropped.any()):
             parts -= {"timeout"}
-        return bool(parts or settings.not_plain)
+        return _answers(settings) and bool(parts or settings.not_plain)
 
     def stretch(self, log: Log, settings: Settings) -> Stretch:
         """Take a log that has been studied."""
@@ -81,6 +87,7 @@ class Reading:
         self.capacity = float(capacities[order[-1]]) if self.stated else self.limit.value
         self._extend_roster(log)
         requests = Requests.of(log, known, capacities, self.draws)
+        echo.listen_for_echo(log, known, partial(self._rerun, requests))
         self.carried = log.handed_on(known.reach)
         return Stretch(log.take(order), requests, levels)
 
@@ -104,6 +111,16 @@ class Reading:
             return queue.limited(WAIT.name, queue.timeout, queue.sources["timeout"])
         return queue
 
+    def _rerun(self, requests: Requests, rng: np.random.Generator) -> tuple[Floats, Bools]:
+        queue, fitted, count = self.known.behaviour, self.known.fitted, len(requests.rows)
+        unseen = replace(requests, waited=np.zeros(count), gave_up=np.zeros(count, dtype=bool))
+        demand = replace(unseen, luck=rng.standard_exponential(count)).offered(fitted)
+        work = demand.work[echo.near_by(np.arange(count), rng)]
+        demand = replace(demand, work=work, changes=self.changes, servers=self.servers)
+        ladder = Ladder(np.full(1, np.nan), np.full(1, queue.timeout or math.inf))
+        attempts = ladder.replay(queue, fitted, demand, Asked(1.0, log=True)).attempts
+        return attempts["end"], attempts["outcome"] != SERVED
+
     def _extend_roster(self, log: Log) -> None:
         queue = self.known.behaviour
         if not is_rostered(self.known):
@@ -115,6 +132,11 @@ class Reading:
         self.changes = np.concatenate([self.changes, [since], roster.times[later]])
         first = roster.at(np.array([since]))
         self.servers = np.concatenate([self.servers, first, roster.servers[later]])
+
+
+def _answers(settings: Settings) -> bool:
+    """Whether the general engine can give what is asked."""
+    return settings.method in ("auto", "replay") and not settings.rule.limits_work
 
 
 def _limits_wait(settings: Settings) -> bool:

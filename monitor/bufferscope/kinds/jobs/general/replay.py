@@ -42,8 +42,7 @@ class GeneralReplay:
         if self.doubted:
             self._reconsider(chunk, settings, plain)
         log = self.reading.study(chunk, settings, plain.servers)
-        needed = self.ladders is not None or self.reading.needs_general_engine(log, settings)
-        if not needed or not _answers(settings):
+        if self.ladders is None and not self.reading.needs_general_engine(log, settings):
             return
         self._ahead = self.reading.stretch(log, settings)
         queue = self.reading.behaviour(settings, plain)
@@ -87,7 +86,7 @@ class GeneralReplay:
         stop = max(lost[-1] + _SAMPLED // 8 if len(lost) else 0, _SAMPLED)
         sample = {name: values[:stop][-_SAMPLED:] for name, values in chunk.items()}
         log = self.reading.study(sample, settings, plain.servers)
-        return not (_answers(settings) and self.reading.needs_general_engine(log, settings))
+        return not self.reading.needs_general_engine(log, settings)
 
     def _reconsider(self, chunk: Columns, settings: Settings, plain: Behaviour) -> None:
         """Forget the behaviours that the queue no longer has."""
@@ -116,11 +115,6 @@ class GeneralReplay:
         if settings.window is not None and rows >= _SAMPLED // 8:
             self.doubted |= bool(list(misfits(twin, log.shows, 2 * log.tick + log.moment)))
         return Tally(parts=parts)
-
-
-def _answers(settings: Settings) -> bool:
-    """Whether the general engine can give what is asked."""
-    return settings.method in ("auto", "replay") and not settings.rule.limits_work
 
 
 def _typical(log: Log, queue: Behaviour) -> float:

@@ -1,0 +1,157 @@
+"""The log of a queue that is not plain."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bufferscope.core.behaviour import Behaviour
+from bufferscope.core.distributions import Distribution, Exponential
+from bufferscope.core.errors import InputError
+from bufferscope.core.fitted import MOST_CLASSES, Demand, Fitted
+from bufferscope.core.settings import MAX_SERVERS, Settings
+from bufferscope.core.trace import Trace
+from bufferscope.numerics.arrays import Floats, no_floats
+from bufferscope.path.behaviours import leaving, study
+from bufferscope.replay.general.logged_queue import LoggedQueue
+from bufferscope.synthetic.queue import Queue, check_held
+
+MOST_KEYS = 10_000_000
+
+
+@dataclass(frozen=True)
+class Habits:
+    """What a queue does that a plain one does not."""
+
+    #: The behaviours that an observer can be told of too.
+    told: Settings
+    think: Distribution | None = None
+    classes: int | None = None
+    keys: int | None = None
+    #: The most servers, and the mean time between changes.
+    autoscale: tuple[int, float] | None = None
+    #: The mean time from one pause to the next, and their mean length.
+    pauses: tuple[float, float] | None = None
+    slowdown: float | None = None
+
+    def __post_init__(self) -> None:
+        told = self.told
+        for wrong, message in (
+            (self.think and not told.clients, "--think needs --clients"),
+            (told.backoff is not None and not told.retries, "--backoff needs --retries"),
+            ((self.classes or 0) > MOST_CLASSES, f"--classes may be at most {MOST_CLASSES}"),
+            ((self.keys or 0) > MOST_KEYS, f"--keys may be at most {MOST_KEYS:,}"),
+            (self.keys and told.clients, "--keys and --clients cannot be combined"),
+            (
+                told.clients and (self.autoscale or self.pauses),
+                "--clients cannot be combined with --autoscale or --pauses",
+            ),
+            (self.slowdown and told.batch, "--slowdown and --batch cannot be combined"),
+            (self.slowdown and told.servers == 1, "--slowdown needs more than one of --servers"),
+            (
+                self.autoscale and not (told.servers or 1) < self.autoscale[0] <= MAX_SERVERS,
+                f"--autoscale must go above --servers, and to at most {MAX_SERVERS:,}",
+            ),
+        ):
+            if wrong:
+                raise InputError(message)
+
+    @property
+    def flags(self) -> list[str]:
+        own = [f"--{name}" for name, value in vars(self).items() if value and name != "told"]
+        return [*self.told.not_plain, *own]
+
+
+def behaving_log(
+    traffic: Iterable[Trace], plain: Queue, habits: Habits, rate: float, rng: np.random.Generator
+) -> Iterator[Trace]:
+    """`rate` is that of the traffic, which a closed loop has when every answer comes at once."""
+    if plain.follows_work:
+        raise InputError(
+            f"{habits.flags[0]} needs policy count or wait, steady rates and no --vacation"
+        )
+    queue, fitted = _described(plain, habits)
+    think = habits.think or Exponential((queue.clients or 1) / rate)
+    places, timeout = math.inf, queue.timeout or math.inf
+    if not plain.policy.counts_jobs:
+        timeout = min(timeout, plain.capacity)
+    elif (places := plain.capacity - queue.in_service) < bool(queue.batch_interval):
+        least = queue.in_service + bool(queue.batch_interval)
+        raise InputError(f"--capacity counts the jobs in service, and must be at least {least:,}")
+    running = LoggedQueue(queue, fitted, int(rng.integers(2**63)), own_time=True)
+    roster = _Roster(habits, queue.servers, rate, *rng.spawn(2))
+    shares = np.cumsum(1 / np.arange(1, (habits.keys or 0) + 1))
+    for trace in traffic:
+        arrival, count = trace.columns["arrival"], len(trace)
+        demand = Demand(arrival, trace.columns["service"] / (plain.rate or 1))
+        if queue.patience is not None:
+            luck = rng.standard_exponential(count)
+            demand = replace(demand, patience=leaving.patience_of(fitted, 0 * luck, luck))
+        if queue.clients:
+            pauses = think.sample(rng, count)
+            demand = replace(demand, think=pauses, other_think=pauses)
+        if queue.classes:
+            demand = replace(
+                demand, kind=rng.integers(len(queue.classes), size=count).astype(float)
+            )
+        if queue.keyed:
+            demand = replace(demand, key=shares.searchsorted(rng.random(count) * shares[-1]) + 1.0)
+        changes, servers = roster.until(arrival[-1])
+        log = running.offer(replace(demand, changes=changes, servers=servers), places, timeout)
+        check_held(running.held)
+        yield from filter(None, [Trace("jobs", log)])
+    yield from filter(None, [Trace("jobs", running.offer(None, places, timeout))])
+
+
+def _described(plain: Queue, habits: Habits) -> tuple[Behaviour, Fitted]:
+    known = study.stated(habits.told)
+    known.detail(servers=plain.servers, keyed=bool(habits.keys), pauses=bool(habits.pauses))
+    by_class = known.behaviour.order == "priority"
+    if count := habits.classes or 2 * by_class:
+        known.detail(classes=tuple(map(str, range(count))))
+        known.fit(ranks=tuple(rank * by_class for rank in range(count)))
+    most = habits.autoscale[0] if habits.autoscale else plain.servers
+    if habits.autoscale:
+        known.detail(server_range=(plain.servers, most), limits_waiting=True)
+    if habits.slowdown:
+        rise = (habits.slowdown - 1) / (most - 1)
+        known.fit(stretch=1 + rise * (np.arange(most + 1) - 1).clip(0), stretch_follows=True)
+    return known.behaviour, known.fitted
+
+
+class _Roster:
+    """Changes of servers and pauses, each at gaps of from a half to one and a half of its mean."""
+
+    def __init__(
+        self, habits: Habits, servers: int, rate: float, *rngs: np.random.Generator
+    ) -> None:
+        for flag, gap in (("--autoscale", habits.autoscale), ("--pauses", habits.pauses)):
+            if gap and gap[flag == "--autoscale"] * rate < 1:
+                raise InputError(f"{flag}: changes may come at most as often as jobs do")
+        self._habits, self._fewest, (self._scaling, self._pausing) = habits, servers, rngs
+        self._servers, self._paused = servers, False
+        self._next_change, self._next_turn = self._to_change(), self._to_turn()
+
+    def until(self, time: float) -> tuple[Floats, Floats]:
+        """When the servers change up to this time, and how many there are from each on."""
+        changes = []
+        while (now := min(self._next_change, self._next_turn)) <= time:
+            if now == self._next_turn:
+                self._paused = not self._paused
+                self._next_turn += self._to_turn()
+            elif self._habits.autoscale:
+                most = self._habits.autoscale[0]
+                self._servers = int(self._scaling.integers(self._fewest, most + 1))
+                self._next_change += self._to_change()
+            changes.append((now, 0 if self._paused else self._servers))
+        times, servers = np.array(changes).T if changes else (no_floats(), no_floats())
+        return times, servers
+
+    def _to_change(self) -> float:
+        gap = self._habits.autoscale[1] if self._habits.autoscale else math.inf
+        return gap * self._scaling.uniform(0.5, 1.5)
+
+    def _to_turn(self) -> float:
+        gap = self._habits.pauses[self._paused] if self._habits.pauses else math.inf
+        return gap * self._pausing.uniform(0.5, 1.5)

@@ -11,17 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bufferscope.core.estimate import Estimate
-from bufferscope.core.grid import MOST_PLACES
-from bufferscope.core.policy.count import MAX_JOBS_PRESENT
 from bufferscope.core.settings import Settings
-from bufferscope.core.trace import DROPPED, SERVED, Trace
-from bufferscope.numerics.arrays import Columns, Floats
+from bufferscope.core.trace import SERVED, Trace, joined_columns
+from bufferscope.numerics.arrays import Columns
 from bufferscope.observer import Observer
-from bufferscope.path.draws import Draws
-from bufferscope.path.durations import read_durations
-from bufferscope.path.observed import ObservedQueue
-from bufferscope.path.queue import Queue, tie
-from bufferscope.streaming.timebase import Timebase
+from bufferscope.path.queue import tie
+from bufferscope_adapters.control.simulated import Simulated, simulated
 from bufferscope_adapters.control.controller import Controller
 from bufferscope_adapters.control.rules import Rules
 from bufferscope_adapters.control.target import Limit, Target
@@ -41,6 +36,9 @@ class Outcome:
     mean_wait: float | None
     p99_wait: float | None
     on_time: float | None
+    #: With retries, the share of requests that fail for good; and that of jobs that were blocked.
+    request_loss: float | None = None
+    blocked: float | None = None
 
 
 @dataclass(frozen=True)
@@ -71,7 +69,7 @@ class Backtest:
 
 
 @dataclass
-class _Simulated(Target):
+class _Setting(Target):
     capacity: float
 
     def read(self, queue: str, estimate: Estimate) -> Limit:
@@ -89,9 +87,10 @@ def backtest(
     progress: Callable[[float], None] = lambda share: None,
 ) -> Backtest:
     """`whole` is the trace's estimate with no window, and `settings` are those of a live run."""
-    arrival, service = _offered(trace, whole.observed.servers or 1, settings)
+    empty_queue = simulated(trace, whole, settings)
     live = replace(
         settings,
+        **settings.otherwise | {f"with_{name}": None for name in settings.otherwise},
         servers=whole.servers,
         observed_policy=settings.policy,
         capacity=None,
@@ -105,12 +104,13 @@ def backtest(
         live = replace(live, method="replay")
     own = whole.observed.capacity if whole.observed.policy == settings.policy else None
     first = rules.bounded(math.inf if own is None else own)
-    waits, changes, decisions = _closed_loop(arrival, service, live, rules, first, progress)
+    controlled = empty_queue()
+    logs, changes, decisions = _closed_loop(controlled, live, rules, first, progress)
 
     def fixed(capacity: float) -> Outcome:
-        walk = Queue(0).walk(arrival, service, whole.servers, live.rule, capacity)
-        waits = np.where(walk.lost, np.nan, walk.wait)
-        return _outcome(capacity, arrival, service, waits, live)
+        queue = empty_queue()
+        steps = (slice(None), queue.arrival[-1]), (slice(0), math.inf)
+        return _outcome(capacity, queue, [queue.run(*each, capacity) for each in steps], whole, live)
 
     best = _best_fixed(whole, settings, rules)
     notes = [f"There is no best fixed capacity. {whole.advice.reason}"] if best is None else []
@@ -125,9 +125,9 @@ def backtest(
         live.policy,
         whole.unit,
         whole.servers,
-        len(arrival),
-        float(arrival[-1]),
-        _outcome(math.inf, arrival, service, waits, live),
+        len(controlled.arrival),
+        float(controlled.arrival[-1]),
+        _outcome(math.inf, controlled, logs, whole, live),
         None if best is None else fixed(best),
         fixed(first),
         notes,
@@ -136,53 +136,37 @@ def backtest(
     )
 
 
-def _offered(trace: Trace, servers: int, settings: Settings) -> tuple[Floats, Floats]:
-    """Each job's arrival and service, drawn as a replay does where the log lost the job."""
-    assert trace.times is not None
-    jobs = read_durations(Timebase.of(trace.times).relative(trace.columns), settings.rate)
-    draws = Draws(settings.seed), Draws(settings.seed)
-    observed = ObservedQueue(Queue(MOST_PLACES), Queue(MOST_PLACES), *draws, servers=servers)
-    return jobs.arrival / settings.traffic_factor, observed.follow(jobs, settings).service
-
-
 def _closed_loop(
-    arrival: Floats,
-    service: Floats,
+    queue: Simulated,
     settings: Settings,
     rules: Rules,
     first: float,
     progress: Callable[[float], None],
-) -> tuple[Floats, list[Change], dict[str, dict[str, int]]]:
-    """Each job's wait, NaN if it was lost; the changes; and the counts of decisions."""
-    target, queue, observer = _Simulated(first), Queue(MAX_JOBS_PRESENT), Observer(**vars(settings))
+) -> tuple[list[Columns], list[Change], dict[str, dict[str, int]]]:
+    """The queue's log in pieces; the changes; and the counts of decisions."""
+    target, arrival, observer = _Setting(first), queue.arrival, Observer(**vars(settings))
     controller = Controller(target, lambda _: rules, lambda _: settings, apply=True, quiet=True)
-    waits, limits = np.full((2, len(arrival)), np.nan)
-    estimate, changes, policy = observer.estimate(), [], settings.rule
+    estimate, changes, logs = observer.estimate(), [], []
     counts: dict[str, dict[str, int]] = {}
+    unlogged: Columns = {"arrival": np.empty(0)}
     offered = logged = estimated = tick = 0
     received = -math.inf
     while offered < len(arrival):
         tick += 1
-        if (
-            logged == offered
-            and tick * rules.interval - received > rules.stale_after + rules.interval
-        ):
+        silent = tick * rules.interval - received > rules.stale_after + rules.interval
+        if silent and not len(unlogged["arrival"]):
             # Nothing more can happen until the next job.
             tick = max(tick, math.floor(arrival[offered] / rules.interval))
         now = tick * rules.interval
         rows = slice(offered, int(arrival.searchsorted(now)))
-        if rows.stop > offered:
-            walk = queue.walk(
-                arrival[rows], service[rows], settings.servers or 1, policy, target.capacity
-            )
-            waits[rows], limits[rows] = np.where(walk.lost, np.nan, walk.wait), target.capacity
-            offered = rows.stop
-        rows = slice(logged, offered)
-        ended = ~(arrival[rows] + waits[rows] + service[rows] > now)
-        if count := int(np.append(ended, False).argmin()):
-            rows = slice(logged, logged + count)
-            observer.learn_many(_log(arrival[rows], service[rows], waits[rows], limits[rows]))
-            logged, received = rows.stop, now
+        offered = rows.stop
+        if log := queue.run(rows, now, target.capacity):
+            logs.append(log)
+            unlogged = joined_columns([unlogged, log])
+        if count := _ended(unlogged, now):
+            observer.learn_many(Trace("jobs", unlogged).take(slice(count)))
+            unlogged = {name: values[count:] for name, values in unlogged.items()}
+            logged, received = logged + count, now
         if logged - estimated > min(_NEW_SHARE * (estimate.observed.jobs or 0), _NEW_JOBS):
             estimate, estimated = observer.estimate(), logged
             progress(offered / len(arrival))
@@ -191,19 +175,13 @@ def _closed_loop(
         if decision.counts != counts and decision.action == "apply":
             changes.append(Change(now, target.capacity, decision.cause, decision.reason))
         counts = decision.counts
-    return waits, changes, counts
+    return [*logs, queue.run(slice(0), math.inf, target.capacity)], changes, counts
 
 
-def _log(arrival: Floats, service: Floats, waits: Floats, limits: Floats) -> Trace:
-    lost = np.isnan(waits)
-    columns: Columns = {
-        "arrival": arrival,
-        "wait": waits,
-        "service": np.where(lost, np.nan, service),
-        "outcome": np.where(lost, DROPPED, SERVED).astype(np.int8),
-        "limit": limits,
-    }
-    return Trace("jobs", columns)
+def _ended(log: Columns, now: float) -> int:
+    """How many rows come before the first job that has not ended."""
+    ends = log["arrival"] + log.get("wait", 0) + log.get("service", 0)
+    return int(np.append(ends > now, True).argmax())
 
 
 def _best_fixed(whole: Estimate, settings: Settings, rules: Rules) -> float | None:
@@ -219,14 +197,18 @@ def _best_fixed(whole: Estimate, settings: Settings, rules: Rules) -> float | No
 
 
 def _outcome(
-    capacity: float, arrival: Floats, service: Floats, waits: Floats, settings: Settings
+    capacity: float, queue: Simulated, logs: list[Columns], whole: Estimate, settings: Settings
 ) -> Outcome:
-    admitted = waits[~np.isnan(waits)]
-    deadline = settings.deadline and settings.deadline + tie(arrival[-1])
+    log = joined_columns([each for each in logs if each])
+    served = log["outcome"] == SERVED
+    waits, requests = log["wait"][served], np.count_nonzero(log.get("attempt", 0 * served) == 0)
+    deadline = settings.deadline and settings.deadline + tie(queue.arrival[-1])
     return Outcome(
         capacity if capacity < math.inf else None,
-        1 - len(admitted) / len(waits),
-        float(admitted.mean()) if len(admitted) else None,
-        float(np.quantile(admitted, 0.99)) if len(admitted) else None,
-        deadline and float(np.mean(waits + service <= deadline)),
+        1 - len(waits) / len(served),
+        float(waits.mean()) if len(waits) else None,
+        float(np.quantile(waits, 0.99)) if len(waits) else None,
+        deadline and float(np.sum(waits + log["service"][served] <= deadline) / requests),
+        float(1 - len(waits) / requests) if whole.behaviour.retries else None,
+        queue.blocked / len(served) if whole.behaviour.when_full == "block" else None,
     )

@@ -14,6 +14,8 @@ from bufferscope_adapters.outputs.snapshot import Snapshot
 
 _RUNS = ("controller", "best_fixed", "unchanged")
 _CHANGES_LISTED = 12
+#: Shown only for the queues that have them.
+_AIMS = {"request_loss": "failed", "blocked": "blocked"}
 
 
 def render_backtests(results: dict[str, Backtest], snapshot: Snapshot, output: str) -> str:
@@ -26,8 +28,10 @@ def render_backtests(results: dict[str, Backtest], snapshot: Snapshot, output: s
         }
         return json.dumps(document, indent=2, allow_nan=False) + "\n"
     if output == "csv":
-        rows = [["queue", "run", *(field.name for field in fields(Outcome))]] + [
-            [inert(queue), run, *vars(outcome).values()]
+        names = [field.name for field in fields(Outcome) if field.name not in _AIMS]
+        names += _aims(*results.values())
+        rows = [["queue", "run", *names]] + [
+            [inert(queue), run, *(getattr(outcome, name) for name in names)]
             for queue, result in results.items()
             for run, outcome in _outcomes(result)
         ]
@@ -40,19 +44,24 @@ def _outcomes(result: Backtest) -> list[tuple[str, Outcome]]:
     return [(run, getattr(result, run)) for run in _RUNS if getattr(result, run) is not None]
 
 
+def _aims(*results: Backtest) -> list[str]:
+    return [n for n in _AIMS if any(getattr(each.controller, n) is not None for each in results)]
+
+
 def _table(queue: str, result: Backtest) -> Iterator[str]:
     yield (
         f"Back-test of {text.printable(queue)[:200]}: {counted(result.jobs, 'job')} in "
         f"{text.seconds(result.duration)}, {counted(result.servers, 'server')}"
     )
     yield ""
-    rows = [["", "capacity", "on time", "loss", "mean wait", "p99 wait"]]
+    aims = _aims(result)
+    rows = [["", "capacity", "on time", "loss", *(_AIMS[n] for n in aims), "mean wait", "p99 wait"]]
     for run, outcome in _outcomes(result):
         rows.append(
             [
                 run.replace("_", " "),
                 _capacities(result) if run == "controller" else _capacity(outcome.capacity, result),
-                *map(text.share, (outcome.on_time, outcome.loss)),
+                *(text.share(getattr(outcome, name)) for name in ("on_time", "loss", *aims)),
                 *map(text.seconds, (outcome.mean_wait, outcome.p99_wait)),
             ]
         )

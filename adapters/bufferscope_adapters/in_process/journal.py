@@ -19,7 +19,7 @@ import numpy as np
 from bufferscope.core.errors import InputError
 from bufferscope.core.estimate import Estimate
 from bufferscope.core.settings import Settings
-from bufferscope.core.trace import DROPPED, SERVED, Trace
+from bufferscope.core.trace import DROPPED, SERVED, TIMED_OUT, Trace
 from bufferscope.numerics.arrays import Floats
 from bufferscope.observer import Observer, estimate_with
 from bufferscope_adapters.outputs.snapshot import Decision, Snapshot
@@ -78,14 +78,17 @@ class Journal:
     def refused(self, maxsize: int) -> None:
         self._add([self.clock(), maxsize, _OPEN, _REFUSED])
 
-    def blocked(self) -> Row:
-        """A producer that waits for room is part of the queue, so its job met no limit."""
-        row = [self.clock(), 0, _OPEN, _OPEN]
+    def blocked(self, maxsize: int) -> Row:
+        """A producer that waits for room is part of the queue, so its job met no limit.
+
+        That is unless the observer was asked about producers that block.
+        """
+        row = [self.clock(), maxsize * (self.settings.when_full == "block"), _OPEN, _OPEN]
         self._add(row)
         return row
 
     def gave_up(self, blocked: Row, maxsize: int) -> None:
-        blocked[1], blocked[_END] = maxsize, _REFUSED
+        blocked[1], blocked[_START], blocked[_END] = maxsize, self.clock(), _REFUSED
 
     def joined(self, key: object, gone: Callable[[], bool]) -> Consumer:
         consumer = self.consumers[key] = Consumer(gone)
@@ -194,7 +197,8 @@ class Journal:
         if not self._records:
             self._origin = float(arrival[0])
         refused = end == _REFUSED
-        start, end = np.where(refused, np.nan, start), np.where(refused, np.nan, end)
+        gave_up = refused & (start < _OPEN) & (self.settings.when_full == "block")
+        start, end = np.where(refused & ~gave_up, np.nan, start), np.where(refused, np.nan, end)
         if self.settings.servers is None:
             busiest = _most_at_once(start[~refused], end[~refused])
             # Refusals show that all consumers were busy, so they can also show fewer than before.
@@ -205,7 +209,7 @@ class Journal:
             "arrival": arrival - self._origin,
             "wait": start - arrival,
             "service": end - start,
-            "outcome": np.where(refused, DROPPED, SERVED).astype(np.int8),
+            "outcome": np.select([gave_up, refused], [TIMED_OUT, DROPPED], SERVED).astype(np.int8),
             "limit": np.where(maxsize > 0, maxsize + servers, np.inf),
         }
         self._observer.learn_many(Trace("jobs", columns))

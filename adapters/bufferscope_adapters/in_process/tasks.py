@@ -36,7 +36,7 @@ class AsyncQueue(asyncio.Queue[Item], ObservedQueue):
         if not self.full():
             return self.put_nowait(item)
         task = _running()
-        self._blocked[task] = self._journal.blocked()
+        self._blocked[task] = self._journal.blocked(self._maxsize)
         try:
             await super().put(item)
         finally:

@@ -45,7 +45,7 @@ class Queue(queue.Queue[Item], ObservedQueue):
                 if not block:
                     self._journal.refused(self.maxsize)
                     raise queue.Full
-                row = self._journal.blocked()
+                row = self._journal.blocked(self.maxsize)
                 try:
                     if not self.not_full.wait_for(self._has_room, timeout):
                         raise queue.Full

@@ -225,7 +225,7 @@ def test_outcomes_alone_show_a_wrong_server_count(servers, digits):
     assert estimate(trace, servers=servers).audit.replay_fits is (servers == 4)
 
 
-def test_last_come_first_served_does_not_fit_though_its_mean_wait_is_the_same():
+def test_last_come_first_served_is_no_plain_queue_though_its_mean_wait_is_the_same():
     arrival, service = poisson(10_000, 0.85, 21).values()
     start, stack, free, job = np.zeros(10_000), [], 0.0, 0
     while job < 10_000 or stack:
@@ -234,7 +234,9 @@ def test_last_come_first_served_does_not_fit_though_its_mean_wait_is_the_same():
             free, job = max(free, arrival[job]), job + 1
         start[stack[-1]] = free
         free += service[stack.pop()]
-    result = estimate({"arrival": arrival, "start": start, "service": service})
+    log = {"arrival": arrival, "start": start, "service": service}
+    assert estimate(log).behaviour.order == "lifo"
+    result = estimate(log, order="fifo")
     assert result.audit.replay_fits is False
     assert said(result, "not one first-come-first-served queue")
     assert estimate({"arrival": arrival, "end": start + service}).audit.replay_fits is False

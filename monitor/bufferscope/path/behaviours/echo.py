@@ -26,7 +26,7 @@ _NEAR = 128
 _SHUFFLES = 4
 _LAGS = 12
 #: The jobs to a bin at each scale that is looked at.
-_SCALES = (6, 24, 96)
+_SCALES = (2, 6, 24, 96)
 _MOST_BINS = 1 << 17
 _UNNAMED = Finding(
     "clients_unnamed",
@@ -46,12 +46,16 @@ class _Luck:
     losses: tuple[Floats, Floats]
     present: tuple[Floats, Floats]
 
-    def effect(self, signal: Floats, *held: Floats) -> float:
-        """In standard errors, how much a signal adds to later arrivals."""
+    def effect(self, signals: list[Floats], *held: Floats) -> float:
+        """In standard errors, the most that one of the signals adds to the arrivals."""
         counts = self.arrivals
         past = [*_lagged(counts), *_lagged(np.sqrt(counts))[:2], *_lagged(counts**2)[:2]]
-        controls = past + [lag for each in held for lag in _lagged(each)]
-        return _effect(counts[_LAGS:], _lagged(signal), controls)
+        base = np.array([np.ones(len(past[0])), *past, *(e for each in held for e in _lagged(each))])
+        tried = np.array([counts[_LAGS:], *signals])
+        left = tried - np.linalg.lstsq(base @ base.T, base @ tried.T, rcond=None)[0].T @ base
+        products = left[0] * left[1:]
+        scale = np.sqrt((products**2).sum(axis=1))
+        return float(np.nan_to_num(ratio(products.sum(axis=1), scale), nan=-math.inf).max())
 
 
 def listen_for_echo(log: Log, known: Description, rerun: Rerun) -> None:
@@ -83,13 +87,12 @@ def listen_for_echo(log: Log, known: Description, rerun: Rerun) -> None:
 def plain_rerun(log: Log, servers: int, rng: np.random.Generator) -> tuple[Floats, Bools]:
     """A `Rerun` of a plain queue."""
     service = log.service[log.served][near_by(np.cumsum(log.served), rng)]
-    policy, limit, lost_stay = COUNT, math.inf, 0.0
+    limit, lost_stay = math.inf, 0.0
     if log.dropped.any():
         limit = commonest(log.found(log.leave)[log.dropped])[0]
     elif log.timed_out.any():
-        policy, limit = WAIT, float(np.median(log.wait[log.timed_out]))
-        lost_stay = limit
-    walk = Queue(0).walk(log.arrival, service, servers, policy, limit)
+        limit = lost_stay = float(np.median(log.wait[log.timed_out]))
+    walk = Queue(0).walk(log.arrival, service, servers, WAIT if lost_stay else COUNT, limit)
     return log.arrival + np.where(walk.lost, lost_stay, walk.wait + service), walk.lost
 
 
@@ -155,25 +158,23 @@ def _luck(log: Log, rerun: Rerun) -> Iterator[_Luck]:
 
 
 def _losses_return(luck: _Luck) -> bool:
+    def delayed(values: Floats) -> list[Floats]:
+        return [np.sum(_lagged(values)[lags], axis=0) for lags in (slice(1, 4), slice(2, None))]
+
     logged, foreseen = luck.losses
-    by_luck = luck.effect(logged - foreseen, foreseen)
-    return by_luck > 3.8 or (by_luck > 2 and luck.effect(logged) > 6)
+    by_luck = luck.effect(delayed(logged - foreseen), _pooled(logged, foreseen))
+    return by_luck > 3.6 or (by_luck > 2.8 and luck.effect(delayed(logged)) > 6)
 
 
 def _queue_holds_back(luck: _Luck) -> bool:
     logged, foreseen = luck.present
-    return luck.effect(foreseen - logged, foreseen) > 4
+    return luck.effect(_lagged(foreseen - logged)[:1], _pooled(logged, foreseen)) > 3.4
+
+
+def _pooled(logged: Floats, foreseen: Floats) -> Floats:
+    """Unless clients react, the log is one run among others: their sum hides its luck."""
+    return logged + _SHUFFLES * foreseen
 
 
 def _lagged(values: Floats) -> list[Floats]:
     return [values[_LAGS - lag : -lag] for lag in range(1, _LAGS + 1)]
-
-
-def _effect(target: Floats, signals: list[Floats], controls: list[Floats]) -> float:
-    """In standard errors, how much the signals add to the target: the nearer ones, or all."""
-    base = np.column_stack([np.ones(len(target)), *controls])
-    tried = np.column_stack([target, np.sum(signals[1:4], axis=0), np.sum(signals[2:], axis=0)])
-    left = tried - base @ np.linalg.lstsq(base.T @ base, base.T @ tried, rcond=None)[0]
-    products = left[:, :1] * left[:, 1:]
-    scale = np.sqrt((products**2).sum(axis=0))
-    return float(np.nan_to_num(ratio(products.sum(axis=0), scale), nan=-math.inf).max())

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from bufferscope.core.fitted import Fitted
-from bufferscope.numerics.arrays import Floats, Ints, between, ratio
+from bufferscope.numerics.arrays import Bools, Floats, Ints, between, ratio
 from bufferscope.path.behaviours.description import Description
 from bufferscope.path.behaviours.log import Log
 
@@ -42,8 +42,10 @@ def infer_slowdown(log: Log, known: Description) -> None:
         stretch = _fitted(seconds, np.bincount(groups), np.var(jobs.service) / jobs.mean_service**2)
         work = work_of(log, Fitted(stretch=stretch, stretch_follows=follows))
         work = work[(log.leave < log.arrival[-1])[log.served]]
-        tries.append((_swayed_by_later_jobs(log, jobs, running, work, top), follows, stretch))
-    _, follows, stretch = min(tries, key=lambda each: each[0])
+        tries.append((_swayed_by_later_jobs(log, jobs, running, work, top), follows, stretch, work))
+    _, follows, stretch, work = min(tries, key=lambda each: each[0])
+    if not known.behaviour.slowdown and _follows_the_wait(jobs, running >= top, work):
+        return
     known.fit(stretch=stretch, stretch_follows=follows)
     known.infer(slowdown=float(f"{stretch[-1]:.3g}"))
 
@@ -149,3 +151,12 @@ def _swayed_by_later_jobs(log: Log, jobs: Log, running: Ints, work: Floats, top:
     later -= ratio(np.bincount(running, later), np.bincount(running))[running]
     rows = running < top
     return abs(_z(later[rows], np.log(work + work.mean() / 2)[rows])) if rows.any() else 0.0
+
+
+def _follows_the_wait(jobs: Log, crowded: Bools, work: Floats) -> bool:
+    """Whether, with as many running, jobs that had waited still took longer than the others."""
+    waited, work = (jobs.wait > jobs.moment)[crowded], work[crowded]
+    if waited.all() or not waited.any():
+        return False
+    longer = work[waited].mean() > _SMALLEST_EFFECT * work[~waited].mean()
+    return bool(longer and _z(waited.astype(np.float64), work) > _BEYOND_CHANCE)

@@ -64,12 +64,14 @@ class Ladders:
         changes, servers = reading.changes_until(last)
         tallies = {}
         for name in self.runs if requests is None else _needed(settings, reading, queue):
-            ran, fitted = _assumed(name, settings, reading.known, queue)
+            ran, fitted = queue, reading.known.fitted
+            if name != TWIN:
+                ran, fitted = assumed(settings, reading.known, queue, _SIGNS.get(name, 0))
             demand = None
             if requests is not None:
                 offered = requests.offered(fitted, reading.draws.strain ** _SIGNS.get(name, 0))
                 demand = replace(offered, changes=changes, servers=servers)
-                demand = demand if name == TWIN else _as_asked(demand, settings)
+                demand = demand if name == TWIN else as_asked(demand, settings)
             places, timeouts = self._limits(
                 name, settings, ran, reading.capacity - queue.in_service
             )
@@ -121,14 +123,11 @@ def _needed(settings: Settings, reading: Reading, queue: Behaviour) -> list[str]
     return [name for name, needed in wanted.items() if needed]
 
 
-def _assumed(
-    name: str, settings: Settings, known: Description, queue: Behaviour
+def assumed(
+    settings: Settings, known: Description, queue: Behaviour, sign: int = 0
 ) -> tuple[Behaviour, Fitted]:
-    """The queue that a run is of."""
-    fitted, sign = known.fitted, _SIGNS.get(name, 0)
-    if name == TWIN:
-        return queue, fitted
-    queue, fitted = study.changed(queue, fitted, settings.otherwise, settings)
+    """The queue that is asked about; as bad (`sign` 1) or as good (−1) as the data allow."""
+    queue, fitted = study.changed(queue, known.fitted, settings.otherwise, settings)
     if settings.with_servers:
         queue = replace(queue, servers=settings.with_servers, server_range=())
     if queue.clients:
@@ -142,7 +141,7 @@ def _assumed(
     return queue, slowdown.extended(fitted, queue.servers, sign)
 
 
-def _as_asked(demand: Demand, settings: Settings) -> Demand:
+def as_asked(demand: Demand, settings: Settings) -> Demand:
     servers, factor = demand.servers, settings.traffic_factor
     if settings.with_servers:
         servers = np.where(servers > 0, float(settings.with_servers), 0.0)

@@ -7,6 +7,7 @@ only what a log would hold at that moment: jobs that have ended, and no size for
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +17,9 @@ from bufferscope.core.trace import SERVED, Trace, joined_columns
 from bufferscope.numerics.arrays import Columns
 from bufferscope.observer import Observer
 from bufferscope.path.queue import tie
-from bufferscope_adapters.control.simulated import Simulated, simulated
 from bufferscope_adapters.control.controller import Controller
 from bufferscope_adapters.control.rules import Rules
+from bufferscope_adapters.control.simulated import Simulated, simulated
 from bufferscope_adapters.control.target import Limit, Target
 from bufferscope_adapters.outputs.snapshot import Snapshot
 
@@ -88,9 +89,9 @@ def backtest(
 ) -> Backtest:
     """`whole` is the trace's estimate with no window, and `settings` are those of a live run."""
     empty_queue = simulated(trace, whole, settings)
+    unasked: dict[str, Any] = {f"with_{name}": None for name in settings.otherwise}
     live = replace(
-        settings,
-        **settings.otherwise | {f"with_{name}": None for name in settings.otherwise},
+        replace(settings, **settings.otherwise, **unasked),
         servers=whole.servers,
         observed_policy=settings.policy,
         capacity=None,
@@ -109,8 +110,9 @@ def backtest(
 
     def fixed(capacity: float) -> Outcome:
         queue = empty_queue()
-        steps = (slice(None), queue.arrival[-1]), (slice(0), math.inf)
-        return _outcome(capacity, queue, [queue.run(*each, capacity) for each in steps], whole, live)
+        logs = [queue.run(slice(None), queue.arrival[-1], capacity)]
+        logs.append(queue.run(slice(0), math.inf, capacity))
+        return _outcome(capacity, queue, logs, whole, live)
 
     best = _best_fixed(whole, settings, rules)
     notes = [f"There is no best fixed capacity. {whole.advice.reason}"] if best is None else []

@@ -50,7 +50,9 @@ class _Luck:
         """In standard errors, the most that one of the signals adds to the arrivals."""
         counts = self.arrivals
         past = [*_lagged(counts), *_lagged(np.sqrt(counts))[:2], *_lagged(counts**2)[:2]]
-        base = np.array([np.ones(len(past[0])), *past, *(e for each in held for e in _lagged(each))])
+        base = np.array(
+            [np.ones(len(past[0])), *past, *(e for each in held for e in _lagged(each))]
+        )
         tried = np.array([counts[_LAGS:], *signals])
         left = tried - np.linalg.lstsq(base @ base.T, base @ tried.T, rcond=None)[0].T @ base
         products = left[0] * left[1:]

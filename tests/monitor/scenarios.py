@@ -11,6 +11,7 @@ from tests.monitor.plain import estimate, modulated
 #: Four servers of 50 ms jobs, at loads that swing between 0.4 and 1.4 every few seconds.
 SERVERS, SERVICE = 4, 0.05
 CLASSES = np.array(["gold", "silver", "bronze"])
+_TRUTHS = {}
 
 
 def bursty(count, seed, speed=1.0):
@@ -53,7 +54,7 @@ def pausing(seed, until):
     return tuple(each for at, lasts in pauses for each in ((at, 0), (at + lasts, SERVERS)))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scenario:
     rules: Rules
     #: The parts of `Behaviour` that must be inferred.
@@ -74,8 +75,15 @@ class Scenario:
         return Simulation(jobs, rules, seed)
 
     def log(self, count, seed, digits=None):
-        log = self.run(count, seed).log(*self.columns, digits=digits)
+        run = self.run(count, seed)
+        _TRUTHS[self, count, seed, self.rules.places] = run.figures()
+        log = run.log(*self.columns, digits=digits)
         return log | ({"class": CLASSES[log["class"]]} if "class" in log else {})
+
+    def truth(self, count, seed, places):
+        if (key := (self, count, seed, places)) not in _TRUTHS:
+            _TRUTHS[key] = self.run(count, seed, places=places).figures()
+        return _TRUTHS[key]
 
     def estimate(self, count, seed, digits=None, **options):
         return estimate(self.log(count, seed, digits), **(dict(self.options) | options))
@@ -153,3 +161,19 @@ UNMODELLED = {
     "retries that nothing links": _of("", **_RETRYING),
     "a closed loop that nothing names": _of("", **_LOOP),
 }
+
+
+def figure(result, places, column):
+    """In a straight line between the capacities that were estimated."""
+    return np.interp(places, result.curve["waiting_places"], result.curve[column])
+
+
+def errors(result, truths):
+    """The relative error of each figure, by places, wherever the loss is at least 0.5%."""
+    shares = ("blocked",) if result.aim == "blocked" else {"loss", result.aim}
+    return {
+        (places, column): figure(result, places, column) / truth[column] - 1
+        for places, truth in truths.items()
+        for column in (*shares, "mean_wait")
+        if truth[column if column in shares else min(shares)] >= 0.005
+    }

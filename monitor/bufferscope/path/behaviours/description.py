@@ -50,6 +50,10 @@ class Description:
         if not self.is_given(next(iter(parts))):
             self.behaviour = self.behaviour.having(INFERRED, **parts)
 
+    def forget(self, part: str) -> None:
+        sources = {name: each for name, each in self.behaviour.sources.items() if name != part}
+        self.detail(**{part: getattr(Behaviour(), part)}, sources=sources)
+
     def detail(self, **parts: Any) -> None:
         """Set what no option states."""
         self.behaviour = replace(self.behaviour, **parts)

@@ -82,7 +82,7 @@ def listen_for_echo(log: Log, known: Description, rerun: Rerun) -> None:
     if of_waits:
         known.improves("reaction", len(log))
         known.clear("clients_unnamed")
-        if not queue.keyed and any(map(_queue_holds_back, luck)):
+        if any(map(_queue_holds_back, luck)):
             known.doubt(_UNNAMED)
 
 

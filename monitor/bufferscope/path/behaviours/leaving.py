@@ -35,6 +35,10 @@ def with_times_of_leaving(log: Log, timeout: float | None) -> Log:
 
 def infer_leaving(log: Log, known: Description) -> None:
     left = log.timed_out & (log.wait > 0)
+    if (before := known.behaviour.timeout) and not known.is_given("timeout"):
+        outlasting = np.count_nonzero(log.wait[log.own] > before + 2 * _blur(log, before))
+        if outlasting >= max(_FEWEST_GIVING_UP, left.sum()):
+            known.forget("timeout")
     if not left.any():
         return
     if not known.is_given("timeout") and (timeout := _timeout(log, log.wait[left])):

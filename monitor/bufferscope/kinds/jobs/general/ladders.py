@@ -7,7 +7,7 @@ import numpy as np
 
 from bufferscope.core.behaviour import INFERRED, Behaviour
 from bufferscope.core.fitted import Demand, Fitted
-from bufferscope.core.grid import Grid, rungs_of
+from bufferscope.core.grid import MOST_PLACES, Grid, rungs_of
 from bufferscope.core.settings import Settings
 from bufferscope.kinds.jobs.general.reading import Reading
 from bufferscope.numerics.arrays import Floats, no_floats
@@ -45,6 +45,9 @@ class Ladders:
             asked = tuple(each for each in asked if each >= in_service) or (in_service,)
         grid = policy.grid(in_service, typical, policy.unit(), asked)
         own = [queue.capacity] if queue.policy == policy.name and queue.capacity else []
+        if queue.clients and policy.counts_jobs and not asked:
+            # With a place for every client the loss ends, however large it is just short of that.
+            own.append(min(max(round(queue.clients * settings.traffic_factor), 1), MOST_PLACES))
         own = [each for each in own if each >= in_service or not policy.counts_jobs]
         for capacity in own:
             grid = grid.including(capacity)

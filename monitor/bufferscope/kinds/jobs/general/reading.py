@@ -59,7 +59,7 @@ class Reading:
         self.stated |= settings.capacity is not None and settings.observed_rule.counts_jobs
         places.infer_what_is_limited(log, self.known, self.stated)
         queue = self.known.behaviour
-        if queue.keyed or not self.needs_general_engine(log, settings):
+        if not self.needs_general_engine(log, settings):
             echo.listen_for_echo(log, self.known, partial(echo.plain_rerun, log, queue.servers))
         return log
 
@@ -87,9 +87,11 @@ class Reading:
         self.capacity = float(capacities[order[-1]]) if self.stated else self.limit.value
         self._extend_roster(log)
         requests = Requests.of(log, known, capacities, self.draws)
-        echo.listen_for_echo(log, known, partial(self._rerun, requests))
+        own = log.take(order)
+        in_time = own.having(arrival=own.columns["time"])
+        echo.listen_for_echo(in_time, known, partial(self._rerun, requests))
         self.carried = log.handed_on(known.reach)
-        return Stretch(log.take(order), requests, levels)
+        return Stretch(own, requests, levels)
 
     def changes_until(self, time: float) -> tuple[Floats, Floats]:
         """Hand over the changes of servers up to this time."""

@@ -66,7 +66,7 @@ def upstream():
     async def answer(reader, writer):
         with contextlib.suppress(OSError, asyncio.IncompleteReadError), contextlib.closing(writer):
             request = await reader.readuntil(b"\r\n\r\n")
-            await asyncio.sleep(int(request.split()[1][1:]) / 1e6)
+            await asyncio.sleep(int(request.split()[1][1:].partition(b"?")[0]) / 1e6)
             writer.write(_ANSWER)
 
     async def serve():
@@ -128,13 +128,13 @@ backend {name}
 
 
 @contextlib.contextmanager
-def nginx(folder, upstream_port, bursts, rate):
+def nginx(folder, upstream_port, bursts, rate, key="$server_port", layout=NGINX_LOG_FORMAT):
     """One server with a `limit_req` zone and a log of its own for each burst, named `burstN`."""
     ports = {f"burst{burst}": free_port() for burst in bursts}
     logs = {name: folder / f"nginx-{name}.log" for name in ports}
     servers = "".join(
         f"""
-    limit_req_zone $server_port zone={name}:64k rate={rate}r/s;
+    limit_req_zone {key} zone={name}:64k rate={rate}r/s;
     server {{
         listen 127.0.0.1:{port};
         access_log {logs[name]} timed;
@@ -145,7 +145,7 @@ def nginx(folder, upstream_port, bursts, rate):
     }}"""
         for burst, (name, port) in zip(bursts, ports.items(), strict=True)
     )
-    with nginx_with(folder, f"log_format timed '{NGINX_LOG_FORMAT}';{servers}"):
+    with nginx_with(folder, f"log_format timed '{layout}';{servers}"):
         yield Proxy(ports, logs)
 
 

@@ -124,3 +124,57 @@ def test_an_endless_trace_stops_quietly_when_its_reader_does():
         assert process.stdout.readline() == b"arrival,service\n"
         process.stdout.close()
         assert process.stderr.read() == b""
+
+
+BUSY = "--jobs 12000 --servers 4 --service exp:50ms --arrival-rate 70 --burstiness 3"
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ("--timeout 200ms", {"timeout": 0.2}),
+        ("--patience exp:1s", {"patience": pytest.approx(0.693, rel=0.15)}),
+        ("--retries 2 --backoff 300ms", {"retries": 2, "backoff": pytest.approx(0.3, rel=0.1)}),
+        ("--clients 50 --think exp:600ms", {"clients": 50}),
+        ("--clients 50 --retries 1", {"clients": 50, "retries": 1}),
+        ("--order lifo", {"order": "lifo"}),
+        ("--order priority --classes 3", {"classes": ["0", "1", "2"]}),
+        ("--when-full drop-oldest", {"when_full": "drop-oldest"}),
+        ("--batch 4,100ms --servers 1", {"batch_size": 4, "batch_interval": 0.1}),
+        ("--autoscale 6,15s --arrival-rate 90", {"server_range": [4, 6]}),
+        ("--pauses 8s,500ms", {"pauses": True}),
+        ("--slowdown 1.5 --arrival-rate 45", {"slowdown": pytest.approx(1.5, rel=0.15)}),
+        ("--keys 100 --servers 1 --arrival-rate 100", {"keyed": True}),
+    ],
+)
+def test_it_writes_each_behaviour_so_that_replay_finds_it(tmp_path, options, expected):
+    run("simulate", BUSY, "--capacity 20", options, "--to", tmp_path / "log.csv")
+    table = pd.read_csv(tmp_path / "log.csv")
+    assert table["arrival"].is_monotonic_increasing
+    assert (table.get("attempt", 0 * table["arrival"]) == 0).sum() == 12000
+    (queue,) = replayed(tmp_path / "log.csv")
+    assert {name: queue["behaviour"][name] for name in expected} == expected
+    assert queue["audit"]["replay_fits"] is True
+
+
+def test_a_client_of_a_long_closed_loop_has_one_request_at_a_time(tmp_path):
+    run("simulate --jobs 140000 --clients 7 --capacity 3 --to", tmp_path / "log.parquet")
+    table = pd.read_parquet(tmp_path / "log.parquet")
+    answered = table["end"].fillna(table["arrival"]).groupby(table["client"]).shift()
+    assert (table["arrival"] - answered).min() >= 0
+    assert (table["arrival"] - answered).mean() == pytest.approx(7 / 0.8, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("options", "said"),
+    [
+        ("--think exp:1s", "--think needs --clients"),
+        ("--order lifo --kind slots", "--order has no meaning for slots"),
+        ("--timeout 1s --vacation exp:1s", "--timeout needs policy count or wait"),
+        ("--batch 8,1s --capacity 8", "must be at least 9"),
+        ("--pauses 1us,1us", "at most as often as jobs"),
+    ],
+)
+def test_behaviours_that_make_no_queue_are_refused(options, said):
+    with pytest.raises(InputError, match=said):
+        run("simulate", options)

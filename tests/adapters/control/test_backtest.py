@@ -5,9 +5,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bufferscope.core.frames import as_trace
+from bufferscope.core.settings import Settings
+from bufferscope_adapters.control.backtest import backtest
 from bufferscope_adapters.control.rules import Rules
 from tests.benchmarks.backtest import alternating, joined, run
 from tests.monitor.plain import at, estimate, plain_queue, poisson
+from tests.monitor.scenarios import SCENARIOS
 from tests.programs import BUFFERSCOPE
 
 
@@ -95,3 +99,21 @@ def test_estimates_stay_right_while_the_limit_changes(steps, window, logged):
         assert at(result, capacity, "loss_high") > at(truth, capacity)
         if capacity > min(steps):
             assert np.isnan(at(result, capacity, "relation_loss"))
+
+
+@pytest.mark.parametrize(
+    "name", ["pauses, a timeout and retries", "closed loop", "batches and drop-oldest", "blocking"]
+)
+def test_the_simulated_queue_has_the_behaviours_of_the_log(name):
+    scenario, count = SCENARIOS[name], 15_000
+    trace = as_trace(scenario.log(count, 0), None)
+    settings = Settings(window=3600, max_loss=0.08, **dict(scenario.options))
+    whole = scenario.estimate(count, 0, max_loss=0.08, method="replay")
+    result = backtest(trace, whole, settings, Rules())
+    for outcome in (result.unchanged, result.best_fixed):
+        truth = scenario.truth(count, 0, int(outcome.capacity) - whole.in_service)
+        assert getattr(outcome, whole.aim) == pytest.approx(truth[whole.aim], rel=0.15, abs=0.005)
+        assert outcome.mean_wait == pytest.approx(truth["mean_wait"], rel=0.15)
+    assert result.changes
+    assert "replay_does_not_fit" not in result.decisions["hold"]
+    assert getattr(result.controller, whole.aim) < getattr(result.unchanged, whole.aim)

@@ -242,3 +242,39 @@ def test_a_resizer_follows_the_advice_and_its_decisions_are_exported(apply):
 def test_mistakes_are_refused_with_the_cure(mistake, message):
     with pytest.raises(InputError, match=message):
         mistake()
+
+
+@pytest.mark.parametrize("when_full", [None, "block"])
+def test_blocked_producers_are_a_figure_of_their_own_only_on_request(when_full):
+    jobs, now = AsyncQueue(1, servers=1, when_full=when_full), 0.0
+    jobs._journal.clock = lambda: now
+
+    async def main():
+        nonlocal now
+        for _ in range(100):
+            jobs.put_nowait(0)
+            jobs.get_nowait()
+            # One job is in service, a second takes the only place, and a third is held up.
+            producers = []
+            for _ in range(2):
+                now += 0.1
+                producers.append(asyncio.create_task(jobs.put(0)))
+                await asyncio.sleep(0)
+            for _ in range(2):
+                now += 1
+                jobs.get_nowait()
+                await asyncio.gather(*producers)
+            now += 1
+            jobs.task_done()
+            with contextlib.suppress(asyncio.QueueEmpty):
+                jobs.get_nowait()
+            now += 5
+
+    asyncio.run(main())
+    result = jobs.estimate()
+    assert result.audit.replay_fits is True
+    if when_full:
+        assert (at(result, 2), at(result, 2, "blocked")) == (0, pytest.approx(1 / 3))
+    else:
+        assert at(result, 2) == pytest.approx(1 / 3)
+        assert "blocked" not in result.curve

@@ -10,6 +10,8 @@ import yaml
 from tests.end_to_end.proxies import eventually
 from tests.programs import bufferscope, free_port, program
 
+_FILE_LOG = "type.googleapis.com/envoy.extensions.access_loggers.file.v3.FileAccessLog"
+
 
 def replayed(*arguments, **options):
     """The queues that `replay` reports, by name."""
@@ -78,7 +80,7 @@ def newest(url, query):
 
 
 @contextlib.contextmanager
-def envoy(folder, upstream_port, places, servers):
+def envoy(folder, upstream_port, places, servers, access_logs=False):
     """The port of each cluster of `places`, which has its waiting places; and the admin port."""
     ports, admin = {name: free_port() for name in places}, free_port()
     types = "type.googleapis.com/envoy.extensions.filters"
@@ -97,6 +99,9 @@ def envoy(folder, upstream_port, places, servers):
             },
             "http_filters": [router],
         }
+        if access_logs:
+            file = {"@type": _FILE_LOG, "path": str(folder / f"{name}.log")}
+            manager["access_log"] = [{"name": "file", "typed_config": file}]
         chain = {"filters": [{"name": "http", "typed_config": manager}]}
         return address(ports[name]) | {"filter_chains": [chain]}
 
@@ -113,5 +118,6 @@ def envoy(folder, upstream_port, places, servers):
     config = folder / "envoy.yaml"
     config.write_text(yaml.safe_dump({"admin": address(admin), "static_resources": resources}))
     flags = ["--concurrency", "1", "--disable-hot-restart", "--log-level", "error"]
+    flags += ["--file-flush-interval-msec", "200"]
     with serving([program("envoy"), "-c", config, *flags], f"http://127.0.0.1:{admin}/ready"):
         yield ports, admin

@@ -1,4 +1,4 @@
-"""Real systems that take one schedule under several limits at once, and the logs that they write."""
+"""Real systems that take one schedule under several limits at once."""
 
 import asyncio
 import contextlib
@@ -14,14 +14,14 @@ from tests.end_to_end import proxies
 from tests.end_to_end.metrics import servers
 from tests.end_to_end.proxies import Schedule
 
-SERVICE, SECONDS = 0.06, 24.0
+SERVICE, SECONDS = 0.08, 32.0
 
 
 def bursts(rate, seed=0):
-    """Poisson arrivals that swing between 0.3 and 1.7 times `rate`, about every three seconds."""
+    """Poisson arrivals that swing between 0.25 and 1.8 times `rate`, every few seconds."""
     rng = np.random.default_rng(seed)
-    lengths = rng.uniform([1.5, 1.0], [2.5, 2.0], (int(SECONDS / 3.5), 2)).ravel()
-    expected = np.append(0, np.cumsum(lengths * np.resize([0.3, 1.7], len(lengths)))) * rate
+    lengths = rng.uniform([2.0, 1.0], [2.5, 1.5], (int(SECONDS / 3.5), 2)).ravel()
+    expected = np.append(0, np.cumsum(lengths * np.resize([0.25, 1.8], len(lengths)))) * rate
     unit = np.sort(rng.uniform(0, expected[-1], int(expected[-1])))
     arrival = np.interp(unit, expected, np.append(0, lengths.cumsum()))
     return Schedule(arrival, rng.gamma(3, SERVICE / 3, len(arrival)))
@@ -66,7 +66,7 @@ def _written(path, lines):
     proxies.eventually(lambda: path.exists() and path.read_bytes().count(b"\n") >= lines)
 
 
-def envoy(folder, places=(8, 16, 32)):
+def envoy(folder, places=(10, 20, 40)):
     """By waiting places: the arguments of `replay` that read its log, and what its clients saw."""
     limits = {f"q{each}": each for each in places}
     with (
@@ -82,7 +82,7 @@ def envoy(folder, places=(8, 16, 32)):
 def haproxy(folder, places=(8, 16, 32)):
     limits = {f"q{each}": each for each in places}
     rules = {
-        n: f"{proxies.count_limit(n, each)}\n timeout queue 180ms" for n, each in limits.items()
+        n: f"{proxies.count_limit(n, each)}\n timeout queue 250ms" for n, each in limits.items()
     }
     with proxies.upstream() as upstream, proxies.haproxy(folder, upstream, rules, 6) as proxy:
         seen = send(bursts(6 / SERVICE), proxy.ports, retries=2)

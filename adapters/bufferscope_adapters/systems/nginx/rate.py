@@ -68,13 +68,15 @@ def infer_rate(arrivals: Arrivals) -> float | None:
     # A limiter that is always busy admits at its own rate, and the best fit is then very narrow.
     admitted = (len(verdicts) - counts[REJECTED]) / max(gaps[np.isfinite(gaps)].sum(), 1e-3)
     rates = np.append(np.geomspace(1 / 60, 1e5, 400), admitted * np.linspace(0.85, 1.02, 300))
+    # So it is with a large burst, and most rates that people set have two digits.
+    rates = np.concatenate([rates, *np.outer([1 / 60, 1 / 6, 1, 10, 100], np.arange(1, 100))])
     for width in (1.12, 1.01, 1.001):
         best = rates[mistakes(rates).argmin()]
         rates = np.append(_usual_rates(best), np.geomspace(best / width, best * width, 61))
     usual = _usual_rates(best)
     wrong, least = mistakes(usual), mistakes(rates).min()
     # The limiter's clock is up to a millisecond from the log's, so the best fit is a little off.
-    fitting = usual[wrong <= 1.4 * least + 2]
+    fitting = usual[wrong <= 1.4 * least + 2 + (len(verdicts) - counts.max()) / 100]
     if not len(fitting) or least > _MOST_MISTAKES * (len(verdicts) - counts.max()):
         return None
     others = mistakes(fitting[0] * np.array([1 / _WIDEST, _WIDEST]))

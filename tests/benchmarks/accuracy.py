@@ -1,10 +1,11 @@
-"""The long runs behind the accuracy figures in docs/methods.md. `make accuracy` runs this."""
+"""The long runs behind the accuracy figures in the docs. `make accuracy` runs this."""
 
 import os
 from pathlib import Path
 
 import numpy as np
 
+from tests.benchmarks import behaviours
 from tests.monitor.numerics.test_intervals import capped_azure_errors, coverage, modulated_truths
 from tests.monitor.plain import at, estimate, log_of, mm1k_loss, modulated, poisson, read_azure
 from tests.monitor.relations.test_count import CASES, worst_errors
@@ -85,3 +86,5 @@ if __name__ == "__main__":
     for part in (relation, audit, intervals, larger, rarer):
         for check, result in part():
             print(f"| {check} | {result} |", flush=True)
+    print()
+    behaviours.main()

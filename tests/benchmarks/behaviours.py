@@ -1,10 +1,13 @@
 """The figures in docs/behaviours.md. Name parts of scenarios' names to run only those."""
 
 import sys
+import tempfile
 from collections import defaultdict
+from pathlib import Path
 
 import numpy as np
 
+from tests.end_to_end.behaviours import side_by_side
 from tests.monitor.plain import estimate, log_of, modulated, poisson
 from tests.monitor.scenarios import SCENARIOS, UNMODELLED, bursty, errors, figure
 from tests.monitor.with_ciw import CASES, PLACES, ciw_figures, ciw_log
@@ -68,6 +71,13 @@ def against_ciw():
         yield f"Ciw, {case}", f"worst error {worst:.1%}"
 
 
+def real_systems():
+    for system in side_by_side.SYSTEMS:
+        with tempfile.TemporaryDirectory() as folder:
+            missed = side_by_side.predictions(system(Path(folder)))[1]
+        yield f"A real {system.__name__}", f"worst error {max(map(abs, missed.values())):.1%}"
+
+
 def with_idle_columns(log, seed):
     """Columns with the headings of behaviours, of a queue that has none."""
     rng, count = np.random.default_rng([seed, 9]), len(log["arrival"])
@@ -127,7 +137,7 @@ def main(words=()):
     for name, row in modelled(chosen):
         print(f"| {name} | {row} |", flush=True)
     print("\n| Check | Result |\n|---|---|")
-    for part in () if words else (against_ciw, plain, unmodelled):
+    for part in () if words else (against_ciw, real_systems, plain, unmodelled):
         for check, result in part():
             print(f"| {check} | {result} |", flush=True)
 

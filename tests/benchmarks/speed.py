@@ -99,6 +99,24 @@ def simulators(_folder):
     row("The same", ours, "Ciw, one capacity (10 × a tenth of the jobs)", 10 * ciw)
 
 
+def general(folder):
+    trace, lost = modulated(JOBS, 0), []
+    asked = {"capacities": range(2, 130, 2), "timeout": 100.0, "retries": 2, "backoff": 20.0}
+    estimate(modulated(1000, 0), **asked)
+    ours, simpy = timed(
+        lambda: lost.append(at(estimate(trace, **asked), 64, "request_loss")),
+        lambda: with_simpy(trace["arrival"], trace["service"], 64),
+        runs=3,
+    )
+    assert min(lost) > 0
+    work = "64 capacities with a timeout and retries, bursty"
+    row(work, ours, "SimPy, one capacity of the plain queue", simpy, "2×")
+    for millions in (1, 10):
+        write_csv(path := folder / "jobs.csv", millions)
+        peak = process(BUFFERSCOPE, "replay", path, "--timeout", "100ms", "--retries", "2")
+        figure(f"Its peak memory from a file of {millions} million rows", f"{peak:.0f} MB", "flat")
+
+
 def loops(_folder):
     for name, trace, target in (
         ("bursty", modulated(JOBS, 0), "10×"),
@@ -250,7 +268,7 @@ def cluster(folder):
     row("The same", two, "one process, which uses both cores", alone)
 
 
-PARTS = (simulators, loops, relation, csv, haproxy, one_by_one, start_up, cluster)
+PARTS = (simulators, general, loops, relation, csv, haproxy, one_by_one, start_up, cluster)
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in PARTS}

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bufferscope.core.errors import InputError
-from bufferscope.core.trace import INSTANTS, Trace
+from bufferscope.core.trace import INSTANTS, KEYED, Trace
 from bufferscope.numerics.arrays import Bools, Columns, Ints
 from bufferscope_adapters.formats.batch import DEFAULT_QUEUE, EXAMPLES, Batch, Origin, Skipped
 from bufferscope_adapters.formats.messages import shown
@@ -139,6 +139,8 @@ class Records:
         """The sound records. `queues` are those of the stream so far, and new ones are added."""
         traces, lines = {}, {}
         if len(self.lines):
+            if "key" in self.columns and "key" in options.columns:
+                self.columns[KEYED] = np.ones(len(self.lines))
             trace = Trace(self.kind, self.columns)
             self._check(trace, options)
             for queue, rows in self._by_queue(queues, options):

@@ -31,6 +31,8 @@ TOLERATED = {
 FIELDS = {kind: (*CHECKED[kind], *TOLERATED[kind]) for kind in CHECKED}
 #: The type of the column `class`: UTF-8, and empty for no value.
 CLASS = np.dtype("S32")
+#: A column of ones that no file has. A reader adds it where it knows that `key` parts the queues.
+KEYED = "keyed"
 #: Fields that are points in time. The first of a kind's that is present orders its records.
 INSTANTS = ("arrival", "time", "start", "end")
 OUTCOMES = ("served", "dropped", "timed_out")

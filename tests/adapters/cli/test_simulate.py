@@ -178,3 +178,11 @@ def test_a_client_of_a_long_closed_loop_has_one_request_at_a_time(tmp_path):
 def test_behaviours_that_make_no_queue_are_refused(options, said):
     with pytest.raises(InputError, match=said):
         run("simulate", options)
+
+
+def test_a_key_of_offered_traffic_counts_once_it_is_named(tmp_path):
+    jobs = pd.DataFrame({"arrival": range(1000), "service": 1.5, "key": [1, 2] * 500})
+    jobs.to_csv(tmp_path / "jobs.csv", index=False)
+    for options, loss in (("", 0.5), ("--column key=key", 0)):
+        (queue,) = replayed(tmp_path / "jobs.csv", f"--capacities 1 {options}")
+        assert queue["curve"][0]["loss"] == loss

@@ -4,6 +4,7 @@ import subprocess
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
@@ -44,7 +45,13 @@ def values(found, name, **labels):
 def everything(names=("api",)):
     """A snapshot that has a value for every metric."""
     columns = dict.fromkeys(("on_time", "work_loss", "idle", "mean_work", "busy_period_mean"), 0.5)
-    estimate = with_columns(halving(advice=Advice("ok", 11.0, "", servers=5)), **columns)
+    columns |= dict.fromkeys(("refused", "timed_out", "keys_refused"), 0.5)
+    for name in ("request_loss", "blocked"):
+        columns |= dict.fromkeys((name, f"{name}_low", f"{name}_high"), 0.5)
+    advice = Advice("ok", 11.0, "", servers=5, timeout=2.0, capacity_with_timeout=20)
+    estimate = with_columns(halving(advice=advice), **columns)
+    figures = dict.fromkeys(("loss", "request_loss", "mean_wait", "p99_wait"), 0.5)
+    estimate.curve["classes"] = np.full(len(estimate.curve["loss"]), {"gold": figures})
     estimate = gated(estimate, (Finding("speed_may_vary", "why", (LOSS,), (LARGER,), 1.5),))
     decision = Decision("apply", "advice", "why", 9, 11, {"apply": {"advice": 2}})
     replicas = (ReplicaFigures("pod", 100, 5, 8),)

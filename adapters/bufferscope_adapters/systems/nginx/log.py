@@ -8,7 +8,7 @@ import numpy as np
 from bufferscope.core.errors import InputError
 from bufferscope.core.finding import Finding
 from bufferscope.core.identities import paired
-from bufferscope.core.trace import DROPPED, SERVED
+from bufferscope.core.trace import DROPPED, KEYED, SERVED
 from bufferscope.numerics.arrays import Floats, Ints
 from bufferscope.numerics.state import Tree
 from bufferscope_adapters.formats.batch import Origin
@@ -34,6 +34,7 @@ from bufferscope_adapters.systems.nginx.line_formats import (
 )
 from bufferscope_adapters.systems.nginx.rate import (
     DELAYED,
+    FEWEST,
     PASSED,
     REJECTED,
     Arrivals,
@@ -180,7 +181,12 @@ class Nginx(Reader):
                 and "msec" in cells
                 and (name in self.delays or len(self.delays) < options.max_names)
             ):
-                arrivals = min(parsed.arrivals(rows), key=lambda each: each.mistakes(rate))
+                ways = parsed.arrivals(rows)
+                mistakes = [each.mistakes(rate) for each in ways]
+                arrivals = ways[int(np.argmin(mistakes))]
+                # Delays show the keys too, where no request is refused.
+                if mistakes[0] > 4 * mistakes[-1] + FEWEST:
+                    records.columns[KEYED] = np.ones(len(records.lines))
                 delays = self.delays.setdefault(name, Delays())
                 delays.learn(
                     arrivals, rate, parsed.longest_hold(rows), told="limit_req_status" in cells

@@ -11,7 +11,7 @@ from bufferscope.core.estimate import Estimate
 from bufferscope.core.grid import MOST_PLACES, Grid
 from bufferscope.core.settings import Settings
 from bufferscope.core.trace import OUTCOMES
-from bufferscope.kinds.jobs.general.answer import general_estimate, left_out
+from bufferscope.kinds.jobs.general.answer import general_estimate, with_doubts
 from bufferscope.kinds.jobs.general.reading import Reading
 from bufferscope.kinds.jobs.general.replay import GeneralReplay
 from bufferscope.kinds.jobs.loss_curve import job_estimate
@@ -114,10 +114,7 @@ class JobModel:
         if runs:
             window.findings += known.findings.values()
             return general_estimate(window, general, runs, history, self.changes)
-        # A plain queue's own audit tells when jobs are out of order.
-        window.findings += [each for code, each in known.findings.items() if code != "out_of_order"]
-        window.findings += left_out(known, window)
-        return job_estimate(window, history, self.changes)
+        return with_doubts(job_estimate(window, history, self.changes), known, settings)
 
     @property
     def _runs_general(self) -> bool:

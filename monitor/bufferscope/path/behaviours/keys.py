@@ -3,6 +3,7 @@
 import numpy as np
 
 from bufferscope.core.policy import COUNT
+from bufferscope.core.trace import KEYED
 from bufferscope.path.behaviours.log import Log
 from bufferscope.path.inference.server_count import ServerCount
 from bufferscope.path.queue import REFUSE, Queue
@@ -13,9 +14,11 @@ _FEWEST_MISTAKES = 10
 def servers_for_each_key(log: Log, servers: int, given: int | None) -> int | None:
     """The servers of each key's queue, if such queues explain the log far better than one does."""
     keys = log.labels("key")
-    if keys is None or log.shows == "offered" or not np.nanmax(keys) > np.nanmin(keys):
+    if keys is None or not np.nanmax(keys) > np.nanmin(keys):
         return None
-    if (together := _mistakes(log, servers)) < _FEWEST_MISTAKES:
+    if KEYED in log.columns:
+        return given or _servers(log.unrolled())
+    if log.shows == "offered" or (together := _mistakes(log, servers)) < _FEWEST_MISTAKES:
         return None
     apart = log.unrolled()
     each = given or _servers(apart)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bufferscope.core.policy import COUNT
-from bufferscope.core.trace import TOLERATED, joined_columns
+from bufferscope.core.trace import KEYED, TOLERATED, joined_columns
 from bufferscope.numerics.arrays import Bools, Columns, Floats, Ints, between
 from bufferscope.path.durations import read_durations
 from bufferscope.path.inference.clock import resolution
@@ -18,7 +18,7 @@ from bufferscope.path.queue import REFUSE, Queue, tie
 MOST_CARRIED = 1 << 15
 #: A shorter wait, as a share of the mean service, may be no more than the time to hand a job over.
 _HANDOVER = 0.02
-_COPIED = (*TOLERATED["jobs"], "limit", "size")
+_COPIED = (*TOLERATED["jobs"], "limit", "size", KEYED)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from bufferscope_adapters.formats.options import ReadOptions
 from bufferscope_adapters.systems.nginx.log import LOG_FORMAT
 from tests.adapters.formats.reading import gathered, read
 from tests.adapters.formats.samples import nginx
+from tests.end_to_end.metrics.servers import replayed
 
 JOB = {"arrival": ["2025-06-02T09:00:01.25"], "outcome": [0]}
 COMBINED = '10.0.0.1 - - [02/Jun/2025:09:00:01 +0000] "GET /a HTTP/1.1" 200 51 "-" "curl/8.0"'
@@ -120,3 +121,17 @@ def test_lines_wait_until_the_rate_shows():
     assert not gathered([decoder.feed(b"".join(lines[:5])), decoder.flush()]).queues
     result = gathered([decoder.feed(b"".join(lines[5:])), decoder.flush()])
     assert (len(result.only["arrival"]), result.origins["default"].rate) == (len(lines), 120)
+
+
+def test_delays_show_a_queue_for_each_client_though_none_is_refused(tmp_path):
+    lines = [
+        f"10.0.0.{client} {line}"
+        for client in range(5)
+        for line in limited(20, 1000, 0.6, 400, seed=client).splitlines(keepends=True)
+    ]
+    (tmp_path / "access.log").write_text("".join(sorted(lines, key=lambda line: line.split()[1])))
+    (queue,) = replayed(
+        tmp_path / "access.log", "--log-format", f"$remote_addr {LOG_FORMAT}"
+    ).values()
+    assert queue["behaviour"]["keyed"] is True
+    assert queue["curve"][0]["loss"] == pytest.approx(0.6 / 1.6, rel=0.1)

@@ -12,6 +12,7 @@ from bufferscope.core.behaviour_words import described
 from bufferscope.core.estimate import Estimate, Observed, known
 from bufferscope.core.finding import FIGURES, Check, Finding
 from bufferscope.core.policy import COUNT
+from bufferscope.core.settings import Settings
 from bufferscope.kinds.jobs import summary
 from bufferscope.kinds.jobs.general.curve import GeneralCurve
 from bufferscope.kinds.jobs.general.ladders import MAIN, TWIN
@@ -74,14 +75,18 @@ def general_estimate(
     )
 
 
-def left_out(known_of_queue: Description, window: JobWindow) -> list[Finding]:
-    """Where the general engine cannot answer what is asked, the behaviours that spoil the rest."""
+def with_doubts(plain: Estimate, studied: Description, settings: Settings) -> Estimate:
+    """A plain queue's estimate, with what the study of its behaviours puts in doubt."""
+    # Its own audit tells when jobs are out of order, and only a replay ignores their reactions.
+    replayed = plain.curve["method"][0] == "replay"
+    passed_over = {"out_of_order"} if replayed else {"out_of_order", "clients_unnamed"}
+    findings = [each for code, each in studied.findings.items() if code not in passed_over]
     spoiling = ["retries", "keyed", "batch_size"]
-    spoiling += ["clients"] * (window.settings.method in ("auto", "replay"))
-    queue = known_of_queue.behaviour
-    phrases = described(queue, set(queue.parts) & set(spoiling))
+    spoiling += ["clients"] * (settings.method in ("auto", "replay"))
+    phrases = described(studied.behaviour, set(studied.behaviour.parts) & set(spoiling))
     cure = "only a replay under policy count or wait allows for that"
-    return [Finding("not_plain", f"{each}: {cure}", FIGURES) for each in phrases.values()]
+    findings += [Finding("not_plain", f"{each}: {cure}", FIGURES) for each in phrases.values()]
+    return replace(plain, audit=replace(plain.audit, findings=(*findings, *plain.audit.findings)))
 
 
 def _nothing_served(window: JobWindow) -> Columns:

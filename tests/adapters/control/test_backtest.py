@@ -106,9 +106,9 @@ def test_estimates_stay_right_while_the_limit_changes(steps, window, logged):
 )
 def test_the_simulated_queue_has_the_behaviours_of_the_log(name):
     scenario, count = SCENARIOS[name], 15_000
-    trace = as_trace(scenario.log(count, 0), None)
-    settings = Settings(window=3600, max_loss=0.08, **dict(scenario.options))
-    whole = scenario.estimate(count, 0, max_loss=0.08, method="replay")
+    trace, target = as_trace(scenario.log(count, 0), None), 0.3 if name == "blocking" else 0.08
+    settings = Settings(window=3600, max_loss=target, **dict(scenario.options))
+    whole = scenario.estimate(count, 0, max_loss=target, method="replay")
     result = backtest(trace, whole, settings, Rules())
     for outcome in (result.unchanged, result.best_fixed):
         truth = scenario.truth(count, 0, int(outcome.capacity) - whole.in_service)

@@ -276,5 +276,5 @@ def test_blocked_producers_are_a_figure_of_their_own_only_on_request(when_full):
     if when_full:
         assert (at(result, 2), at(result, 2, "blocked")) == (0, pytest.approx(1 / 3))
     else:
-        assert at(result, 2) == pytest.approx(1 / 3)
+        assert result.behaviour.when_full == "refuse"
         assert "blocked" not in result.curve

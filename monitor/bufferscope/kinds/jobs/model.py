@@ -10,7 +10,7 @@ import numpy as np
 from bufferscope.core.estimate import Estimate
 from bufferscope.core.grid import MOST_PLACES, Grid
 from bufferscope.core.settings import Settings
-from bufferscope.core.trace import OUTCOMES
+from bufferscope.core.trace import KEYED, OUTCOMES
 from bufferscope.kinds.jobs.general.answer import general_estimate, with_doubts
 from bufferscope.kinds.jobs.general.reading import Reading
 from bufferscope.kinds.jobs.general.replay import GeneralReplay
@@ -121,7 +121,7 @@ class JobModel:
         return self.general is not None and self.general.ladders is not None
 
     def _general_for(self, chunk: Columns, jobs: Durations) -> GeneralReplay | None:
-        shows_one = jobs.logged or "servers" in chunk or self.settings.not_plain
+        shows_one = jobs.logged or "servers" in chunk or KEYED in chunk or self.settings.not_plain
         if self.general is None and shows_one:
             self.general = GeneralReplay(Reading.of(self.settings))
         return self.general

@@ -35,7 +35,12 @@ class Requests:
         rows = rows[np.argsort(log.columns["row"][rows], kind="stable")]
         work = _work(log, known, attempts.later)[rows]
         time = log.columns["time"][rows]
-        demand = Demand(time, draws.filled(work), places=capacities[rows] - queue.in_service)
+        filled, apart = work.copy(), np.ones(len(work), dtype=bool)
+        if queue.batch_size:
+            # The jobs of a batch share its luck, which must not pass for a run of long jobs.
+            apart[1:] = work[1:] != work[:-1]
+        filled[apart] = draws.filled(work[apart])
+        demand = Demand(time, filled, places=capacities[rows] - queue.in_service)
         if queue.clients or queue.producers:
             released = log.leave if queue.clients else overflow.entry_times(log, capacities)
             thinks = closed_loop.thinking(log, known, attempts.fresh, released)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from bufferscope.core import headings
 from bufferscope.core.errors import InputError
-from bufferscope.core.identities import as_digits, class_names, identities_of
+from bufferscope.core.identities import as_digits, class_names, identities, identities_of
 from bufferscope.core.trace import (
     FIELDS,
     IDENTITIES,
@@ -165,6 +165,10 @@ def _tolerated(name: str, given: Any) -> NDArray[Any] | None:
         return None
     if values.ndim != 1:
         return None
+    if name in IDENTITIES and values.dtype.kind in "iu":
+        digits = values.astype("S20")
+        starts = np.arange(len(digits)) * digits.itemsize
+        return identities(digits.view(np.uint8), starts, starts + np.char.str_len(digits))
     if name in IDENTITIES or name == "class":
         distinct, rows = np.unique(
             values.astype(str) if values.dtype.kind == "O" else values, return_inverse=True

@@ -131,8 +131,6 @@ def test_delays_show_a_queue_for_each_client_though_none_is_refused(tmp_path):
     ]
     layout = "$remote_addr $msec $request_time $status $limit_req_status $upstream_response_time /a"
     (tmp_path / "access.log").write_text("".join(sorted(lines, key=lambda line: line.split()[1])))
-    (queue,) = replayed(
-        tmp_path / "access.log", "--log-format", layout
-    ).values()
+    (queue,) = replayed(tmp_path / "access.log", "--log-format", layout).values()
     assert queue["behaviour"]["keyed"] is True
     assert queue["curve"][0]["loss"] == pytest.approx(0.6 / 1.6, rel=0.1)

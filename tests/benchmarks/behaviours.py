@@ -34,7 +34,7 @@ def _scored(scenario):
         for point, error in errors(result, truth).items():
             missed[point].append(error)
     every = np.abs(np.concatenate(list(missed.values())))
-    lean = max((np.mean(each) for each in missed.values()), key=abs)
+    lean = max((np.nanmean(each) for each in missed.values()), key=abs)
 
     # The long run's loss is that of the reruns, scaled by how all the logs fared beside theirs.
     logged = [scenario.truth(JOBS, seed, own)[aim] for seed in range(SEEDS)]
@@ -57,7 +57,7 @@ def _scored(scenario):
     found = sum(set(scenario.parts) <= set(r.behaviour.parts) for r in results)
     fits = sum(r.audit.replay_fits is True for r in results)
     return (
-        f"{found} | {fits} | {np.mean(every <= 0.15):.0%} | {every.max():.0%} | {lean:+.0%} | "
+        f"{found} | {fits} | {np.mean(every <= 0.15):.0%} | {np.nanmax(every):.0%} | {lean:+.0%} | "
         f"{min(covered)} | {np.sum(losses <= scenario.max_loss)} of {len(advised)}"
     )
 

@@ -11,8 +11,13 @@ NAME = "__name__"
 METRIC_NAME = r"[A-Za-z_:][A-Za-z0-9_:]*"
 LABEL_NAME = r"[A-Za-z_][A-Za-z0-9_]*"
 _STRING = r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|`[^`]*`"""
-_MATCHER = re.compile(rf"\s*({LABEL_NAME})\s*(=~|!~|!=|=)\s*({_STRING})\s*(?:,\s*|$)", re.DOTALL)
-_SELECTOR = re.compile(rf"\s*({METRIC_NAME})?\s*(?:\{{(.*)\}})?\s*", re.DOTALL)
+#: Prometheus 3 and VictoriaMetrics can keep the dots of OpenTelemetry's names.
+_DOTTED = r"[A-Za-z_:][A-Za-z0-9_:.]*"
+_MATCHER = re.compile(
+    rf"\s*({_DOTTED}|{_STRING})\s*(?:(=~|!~|!=|=)\s*({_STRING})\s*)?(?:,\s*|$)", re.DOTALL
+)
+_SELECTOR = re.compile(rf"\s*({_DOTTED})?\s*(?:\{{(.*)\}})?\s*", re.DOTALL)
+_QUOTES = "\"'`"
 _ESCAPES = {"n": "\n", "t": "\t", "r": "\r", "\\": "\\", '"': '"', "'": "'"}
 
 
@@ -42,7 +47,8 @@ class Matcher:
         return bool(re.fullmatch(self.value, value, re.DOTALL)) == (self.operator == "=~")
 
     def __str__(self) -> str:
-        return f"{self.label}{self.operator}{json.dumps(self.value, ensure_ascii=False)}"
+        label = self.label if re.fullmatch(LABEL_NAME, self.label) else _quoted(self.label)
+        return f"{label}{self.operator}{_quoted(self.value)}"
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,8 @@ class Selector:
         """
         >>> print(Selector.parse("jobs { state = 'waiting', }"))
         jobs{state="waiting"}
+        >>> print(Selector.parse('{"jobs.done", error.type=""}'))
+        {__name__="jobs.done","error.type"=""}
         """
         match = _SELECTOR.fullmatch(text)
         matchers = parse_matchers(match[2] or "") if match else ()
@@ -76,6 +84,8 @@ class Selector:
         return {matcher for matcher in self.matchers if matcher.label == label}
 
     def __str__(self) -> str:
+        if not re.fullmatch(METRIC_NAME, self.name):
+            return f"{{{','.join(map(str, (Matcher(NAME, '=', self.name), *self.matchers)))}}}"
         return self.name + (f"{{{','.join(map(str, self.matchers))}}}" if self.matchers else "")
 
 
@@ -90,16 +100,24 @@ def parse_matchers(text: str) -> tuple[Matcher, ...]:
         text = text[1:-1].strip()
     matchers, at = [], 0
     while at < len(text):
-        if not (match := _MATCHER.match(text, at)):
+        match = _MATCHER.match(text, at)
+        if not match or not (match[2] or match[1][0] in _QUOTES):
             raise ValueError(
                 f'{text[at : at + 80]!r} is not a label matcher; write one such as job="api", '
                 "and keep the shell from taking the quotes away"
             )
-        matchers.append(Matcher(match[1], match[2], _unquoted(match[3])))
-        if "~" in match[2]:
+        name = _unquoted(match[1]) if match[1][0] in _QUOTES else match[1]
+        # A name in quotes, with nothing after it, is the metric's.
+        parts = (name, match[2], _unquoted(match[3])) if match[2] else (NAME, "=", name)
+        matchers.append(Matcher(*parts))
+        if "~" in matchers[-1].operator:
             _check_pattern(matchers[-1].value)
         at = match.end()
     return tuple(matchers)
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
 
 
 def _unquoted(quoted: str) -> str:

@@ -1,5 +1,7 @@
 """Each system's metrics, as its exporter spells them, come to the same rows."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -229,6 +231,24 @@ def test_a_capacity_is_written_as_the_systems_setting(name):
         setting_for(system, replica.shared, Advice("ok", 100), Estimate("count", 4, {})) == setting
     )
     assert sized(every).scraped[queue].peak in (20, 24)
+
+
+def test_names_with_dots_are_found_and_asked_for_in_quotes():
+    def dotted(text):
+        return text if text in ("__name__", "queue_full") else text.replace("_", ".")
+
+    plain = SYSTEMS["otel-sdk"][0]
+    every = [
+        replace(each, labels={dotted(k): dotted(v) for k, v in each.labels.items()})
+        for each in plain
+    ]
+    for each in every:
+        each.labels["__name__"] = each.labels["__name__"].removesuffix(".total")
+    replica, system, columns = only_replica(every)
+    assert replica.queue == "bsp/0"
+    np.testing.assert_equal(columns, only_replica(plain)[2])
+    asked = '{__name__="otel.sdk.processor.span.processed","error.type"="queue_full"}'
+    assert asked in map(str, system.selectors())
 
 
 def test_a_series_beside_the_queue_can_change_its_behaviour():

@@ -25,6 +25,7 @@ KINDS = {
     "Bursts of about 10 s": (lambda seed: bursts(seed, 10, 50), (44, 204)),
     "Bursts of about 1 s": (lambda seed: bursts(seed, 1, 6, (0.4, 3)), (24, 64)),
     "Bursts of exactly 2 s": (lambda seed: bursts(seed, (2, 2), 12, (0.4, 3)), (24, 84)),
+    "A burst of 1 s every 7.3 s": (lambda seed: scraped.regular(seed, 1, 7.3), (24, 64)),
     "Groups of about 10 at once": (lambda seed: scraped.clumps(seed, 10), (32,)),
     "Stalls of 20 to 120 s": (lambda seed: stalling(seed, (20, 120), 400), (104, 1004)),
     "Stalls of about 3 s": (lambda seed: stalling(seed, 3, 60), (64,)),
@@ -78,7 +79,8 @@ def summed_up(kind, table):
         (near[name] / near[f"true_{name}"] - 1).abs().median() for name in ("mean_wait", "p99_wait")
     ]
     return (
-        f"| {kind} | {(error <= 0.3).mean():.0%} of {len(near)} | {error.median():.0%} | {error.max():.0%} "
+        f"| {kind} | {(error <= 0.3).mean():.0%} of {len(near)} | {error.median():.0%} "
+        f"| {error.max():.0%} "
         f"| {covered.mean():.0%} of {len(table)} | {widths[0]:.1f}, {widths[1]:.1f} "
         f"| {waits[0]:.0%}, {waits[1]:.0%} |"
     ).replace("nan", "-")

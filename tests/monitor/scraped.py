@@ -109,6 +109,12 @@ def bursts(seed, lasting, apart, loads=(0.5, 1.8), seconds=3600, **queue):
     return at_loads(random, edges, np.resize(loads, len(edges) - 1), **queue)
 
 
+def regular(seed, lasting, period, loads=(0.4, 3.0), seconds=3600, **queue):
+    """A burst in each period, so that all intervals may count about the same."""
+    edges = (np.arange(0, seconds, period)[:, None] + [0, period - lasting]).ravel()
+    return at_loads(np.random.default_rng(seed), edges, np.resize(loads, len(edges) - 1), **queue)
+
+
 def stalling(seed, lasting, apart, load=0.5, seconds=3600, **queue):
     traffic = steady(seed, load, seconds, **queue)
     edges = spells(np.random.default_rng([seed, 1]), lasting, apart, seconds)[1:-1]

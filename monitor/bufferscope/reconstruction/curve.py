@@ -9,6 +9,7 @@ from bufferscope.numerics.arrays import Columns, Floats, ratio
 from bufferscope.numerics.intervals import BLOCKS
 from bufferscope.reconstruction.fit import Fit, Fitter
 from bufferscope.reconstruction.ladder import Ladder
+from bufferscope.reconstruction.patterns import SHAPES
 from bufferscope.reconstruction.rebuild import rebuild
 from bufferscope.reconstruction.speed import widened
 from bufferscope.reconstruction.trial import SERVABLE, SERVING
@@ -103,7 +104,7 @@ def _chosen(fits: list[Fit], count: int) -> tuple[list[Fit], Floats]:
                 10 * np.log(each.speed),
                 each.background,
                 np.log(each.strength * each.clump),
-                *(np.arange(5) == each.shape),
+                *np.equal(SHAPES, each.shape),
             ]
             for each in patterns
         ]

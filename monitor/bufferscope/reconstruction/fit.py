@@ -13,9 +13,11 @@ from bufferscope.reconstruction.patterns import (
     EVEN_BURSTS,
     MOST_STEPS,
     PAUSES,
+    REGULAR,
     STEADY,
     WAVES,
     Pattern,
+    dispersion,
     random_table,
 )
 from bufferscope.reconstruction.queue import ScrapedQueue
@@ -31,6 +33,7 @@ _STRENGTHS = {
     STEADY: (0.05, 3000.0),
     EVEN_BURSTS: (0.1, 100.0),
     BURSTS: (0.1, 100.0),
+    REGULAR: (0.1, 100.0),
     WAVES: (0.03, 5.0),
     PAUSES: (0.001, 3.0),
 }
@@ -40,8 +43,8 @@ _TOLERANCE = 0.05
 _ALLOWED = 8.0
 #: The columns of `figures`.
 LOST, WAITING, LOST_ROOT, LOST_WHEN_BUSY, ANY_WAITING, DEEP, FULL = range(7)
-#: Steady traffic has the fewest assumptions, so it may fit this much worse and still be preferred.
-_PLAINNESS = 4.0
+#: Added to the misfit of traffic that is not Poisson, and again if it is not steady either.
+_PLAINNESS = 2.0
 
 
 @dataclass(frozen=True)
@@ -89,7 +92,13 @@ class Fitter:
         top = max(self.waiting.max(), 1.0)
         self.scale = max(self.places, 1.0) if lost.any() and self.places < np.inf else top
         self.first = (intervals.before - queue.width - queue.sawtooth).clip(0) / self.scale
+        before, after = intervals.arrivals[:-1], intervals.arrivals[1:]
+        expected = before * intervals.length[1:] / intervals.length[:-1]
+        squares = ((after - expected) ** 2 / (after + expected + 1e-9))[after + expected > 0]
+        # The median of a squared normal is 0.455. Arrivals may always be as random as Poisson ones.
+        self.dispersion = max(float(np.median(squares)) / 0.455 if len(squares) else 0.0, 1.0)
         self.busy = intervals.arrivals > np.quantile(intervals.arrivals, 0.75)
+        self.calm = (intervals.arrivals <= np.median(intervals.arrivals)) & (self.first < 0.4)
         self.observed = self.figures(np.arange(len(lost)), lost, self.waiting[:, None])
         self.target = LOST if lost[self.rows].any() else WAITING
         self._missed: dict[tuple[float, float], Floats] = {}
@@ -106,7 +115,7 @@ class Fitter:
         faster = (1.02, 1.15, 1.35, 2.5, 5, 15)
         known = speed.error < np.inf
         factors = np.exp(np.array([-1.5, 1.5]) * min(speed.error, 1)) if known else np.array(faster)
-        found = [fitted(plain)]
+        found = [fitted(plain), self.judged(plain, judged)]
         if found[0].pattern.clump < plain.clump and known:
             calm = 0.7 * found[0].pattern.clump / plain.clump
             plain = plain._replace(arrival_noise=calm, service_noise=plain.service_noise * calm)
@@ -149,9 +158,16 @@ class Fitter:
         depth = (waiting - sawtooth).clip(0) / max(self.scale - sawtooth, 1)
         looks = (depth, waiting > sawtooth + 0.5, depth > 0.4, depth > 0.85)
         mean, *shares = (each.mean(axis=1) for each in looks)
-        # How depth and losses go together with the depth a scrape earlier shows how long bursts last.
+        # How depth and losses go with the depth a scrape earlier shows how long bursts last.
         first, last = self.first[rows], depth[:, -1]
-        together = (root * self.busy[rows], *shares, first * last, first * root, last * root)
+        together = (
+            root * self.busy[rows],
+            *shares,
+            shares[0] * self.calm[rows],
+            first * last,
+            first * root,
+            last * root,
+        )
         return np.column_stack([lost, mean, root, *together])
 
     def predicted(self, pattern: Pattern, rows: Ints) -> Floats:
@@ -188,10 +204,19 @@ class Fitter:
         predicted, scraped, error = self.scores(result, sample)
         misfit = float((((predicted - scraped) / error) ** 2).sum())
         misfit += (math.log(pattern.speed / self.queue.speed.rate) / self.queue.speed.error) ** 2
-        misfit += _PLAINNESS * (pattern.shape != STEADY)
+        misfit += _PLAINNESS * (
+            (pattern.shape != STEADY) * 2 or abs(pattern.arrival_noise - 1) > 0.1
+        )
+        misfit += self._against_counts(pattern)
         in_steps, within = sample.weights @ result[:, :SEEN]
         share = float(np.nan_to_num(ratio(in_steps, in_steps + within), nan=1.0))
         return Fit(pattern, misfit + self._against_histograms(pattern, result, sample), share)
+
+    def _against_counts(self, pattern: Pattern) -> float:
+        """Random bursts inside intervals make their counts differ. Only regular ones do not."""
+        quiet = float(np.median(self.queue.intervals.quiet))
+        implied = dispersion(pattern, self.scrape, quiet)
+        return min((max(math.log(implied / self.dispersion) - 0.2, 0) / 0.25) ** 2, 0.75 * _ALLOWED)
 
     def _against_histograms(self, pattern: Pattern, result: Floats, sample: Sample) -> float:
         """By Little's law, the waits add up to the area under the waiting gauge, seen or not."""
@@ -221,6 +246,8 @@ class Fitter:
             yield timed._replace(shape=WAVES)
             if duration > 2 * self.step:
                 yield timed._replace(shape=PAUSES, duration=duration / 2)
+                if self.dispersion < 5:
+                    yield timed._replace(shape=REGULAR, duration=duration / 2, background=0.4)
 
     def _tuned(self, pattern: Pattern, sample: Sample, stretch: float) -> Pattern:
         """With the strength that gives the counted losses, or else the scraped mean depth."""

@@ -8,7 +8,7 @@ from bufferscope.numerics.arrays import Floats, Ints
 from bufferscope.numerics.compiled import compiled
 from bufferscope.reconstruction import steady
 from bufferscope.reconstruction.steady import row_of
-from bufferscope.reconstruction.trial import ARRIVING, CAME, SERVABLE, SERVING
+from bufferscope.reconstruction.trial import ARRIVING, CAME, SERVABLE, SERVING, staying
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def _replay_all(
         total = np.zeros(size)
         for each in range(edges[block], edges[block + 1]):
             came, servable = np.float64(traffic[CAME, each]), np.float64(traffic[SERVABLE, each])
-            kept, most = servers / (servers + servable), min(ceiling[each], 1e300)
+            kept, most = staying(servable, servers), min(ceiling[each], 1e300)
             for row in range(size):
                 present = depth[row] + came
                 after = max(present - servable * pace[row], present * (1 - pace[row] * (1 - kept)))

@@ -8,9 +8,9 @@ import numpy as np
 from bufferscope.numerics.arrays import Floats
 from bufferscope.numerics.compiled import step
 
-#: At a constant rate; in bursts of one length, or of random ones; at a rate that wanders; or at a
-#: constant rate while the servers pause now and then.
-STEADY, EVEN_BURSTS, BURSTS, WAVES, PAUSES = range(5)
+#: At a constant rate; in bursts of one length, or of random ones; at a rate that wanders; at a
+#: constant rate while the servers pause now and then; or in bursts that come like clockwork.
+STEADY, EVEN_BURSTS, BURSTS, WAVES, PAUSES, REGULAR = SHAPES = range(6)
 #: The rows of `random_table`, and how many of its columns a run of draws may start at.
 UNIFORM, NORMAL, EXPONENTIAL = range(3)
 STARTS = 1 << 15
@@ -35,6 +35,16 @@ class Pattern(NamedTuple):
     @property
     def clump(self) -> float:
         return (self.arrival_noise + self.service_noise) / 2
+
+
+def dispersion(pattern: Pattern, length: float, arrivals: float) -> float:
+    """About the variance over the mean that a pattern gives the count of a quiet interval."""
+    duration, more = min(pattern.duration, length / 2), 0.0
+    if pattern.shape in (EVEN_BURSTS, BURSTS):
+        more = (1 - pattern.background) * pattern.strength * pattern.speed * duration
+    elif pattern.shape == WAVES:
+        more = arrivals / length * pattern.strength**2 * duration
+    return pattern.arrival_noise + more
 
 
 def random_table(seed: int) -> Floats:
@@ -65,23 +75,24 @@ def spells(
     rates: Floats,
     share: float,
     steps_each: float,
-    even: bool,
+    shape: int,
     height: float,
     table: Floats,
     at: int,
 ) -> None:
-    """Add `height` over this share of the steps, in spells at random places."""
-    steps = len(rates)
+    """Add `height` over this share of the steps, in spells."""
+    steps, even, regular = len(rates), shape in (EVEN_BURSTS, REGULAR), shape == REGULAR
     count = min(max(int(share * steps / steps_each + table[UNIFORM, at]), 1), steps)
     lengths = gaps = 0.0
     for spell in range(count):
         lengths += 1.0 if even else table[EXPONENTIAL, at + 2 * spell]
-        gaps += table[EXPONENTIAL, at + 2 * spell + 1]
+        gaps += 1.0 if regular else table[EXPONENTIAL, at + 2 * spell + 1]
     place = table[UNIFORM, at + 1] * steps
     for spell in range(count):
         width = (1.0 if even else table[EXPONENTIAL, at + 2 * spell]) / lengths * share * steps
         paint(rates, place, width, height)
-        place += width + table[EXPONENTIAL, at + 2 * spell + 1] / gaps * (1 - share) * steps
+        gap = 1.0 if regular else table[EXPONENTIAL, at + 2 * spell + 1]
+        place += width + gap / gaps * (1 - share) * steps
 
 
 @step
@@ -102,14 +113,13 @@ def spread(
     steps_each = pattern.duration / length * steps
     for each in range(steps):
         arriving[each], serving[each] = arrivals / steps, service / steps
-    if pattern.shape in (EVEN_BURSTS, BURSTS):
+    if pattern.shape in (EVEN_BURSTS, BURSTS, REGULAR):
         excess = arrivals - pattern.background * quiet
         share = excess / (strength * pattern.speed * length)
         if 1e-9 < share < 1:
             for each in range(steps):
                 arriving[each] -= excess / steps
-            even, height = pattern.shape == EVEN_BURSTS, excess / share / steps
-            spells(arriving, share, steps_each, even, height, table, at)
+            spells(arriving, share, steps_each, pattern.shape, excess / share / steps, table, at)
     elif pattern.shape == WAVES:
         memory = math.exp(-1 / steps_each)
         fresh, level, total = math.sqrt(1 - memory**2), table[NORMAL, at + steps], 0.0
@@ -129,7 +139,7 @@ def spread(
         for each in range(steps):
             serving[each] = height
         if share > 0:
-            spells(serving, share, steps_each, False, -height, table, at)
+            spells(serving, share, steps_each, PAUSES, -height, table, at)
     for each in range(steps):
         arriving[each], serving[each] = max(arriving[each], 0.0), max(serving[each], 0.0)
 

@@ -71,11 +71,12 @@ class ScrapedQueue:
         return float(min(self.batch[0], rate * self.batch[1])) if self.batch else 0.0
 
 
-def scraped_queue(
-    scrapes: Scrapes, settings: Settings, servers: Servers | None = None
-) -> ScrapedQueue:
-    """The scrapes must count jobs."""
-    servers = servers or servers_of(scrapes, settings)
+def scraped_queue(scrapes: Scrapes, settings: Settings, only_certain: bool = False) -> ScrapedQueue:
+    """The scrapes must count jobs.
+
+    With `only_certain`, a queue that is long at two scrapes may still have emptied between them.
+    """
+    servers = servers_of(scrapes, settings)
     sound, length, batch = scrapes.sound, scrapes.length, settings.batch
     in_service = servers.each * (batch[0] if batch else 1)
     waiting, lost = waiting_of(scrapes, in_service), scrapes.counted_losses()
@@ -100,7 +101,7 @@ def scraped_queue(
     manned = length * (servers.each[1:] + servers.each[:-1]) / 2 / servers.count
     beyond_a_batch = (waiting - (batch[0] if batch else 0)).clip(0)
     saturated = saturated_intervals(
-        beyond_a_batch, places, arrivals, np.nan_to_num(queue_lost), served
+        beyond_a_batch, places, arrivals, np.nan_to_num(queue_lost), served, only_certain
     )
     # Where losses are not counted, neither are the jobs served while the queue was full.
     counted = sound & ~(np.isnan(queue_lost) & (np.maximum(waiting[1:], waiting[:-1]) > places / 2))

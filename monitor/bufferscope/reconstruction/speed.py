@@ -24,7 +24,12 @@ class Speed:
 
 
 def saturated_intervals(
-    waiting: Floats, places: Floats, arrivals: Floats, lost: Floats, served: Floats
+    waiting: Floats,
+    places: Floats,
+    arrivals: Floats,
+    lost: Floats,
+    served: Floats,
+    only_certain: bool,
 ) -> Bools:
     """Those in which the queue cannot have emptied, or was too long or too overloaded to."""
     before, after = waiting[:-1], waiting[1:]
@@ -37,7 +42,7 @@ def saturated_intervals(
     deep = waiting >= max(0.25 * np.quantile(waiting, 0.99), 1)
     stays = ratio((deep[1:] & deep[:-1]).sum(), deep[:-1].sum())
     lasting = stays > min(0.35 + 0.65 * deep.mean(), 0.9)
-    return np.asarray(certain | (too_long | overloaded) & lasting)
+    return np.asarray(certain | (too_long | overloaded) & (lasting and not only_certain))
 
 
 def speed_of(

@@ -40,10 +40,13 @@ class Stage(NamedTuple):
 
 
 @step
-def next_depth(depth: float, came: float, servable: float, servers: float) -> float:
-    """With no limit. Servers that are free do no work."""
-    present = depth + came
-    return max(present - servable, present * (servers / (servers + servable)))
+def staying(servable: float, servers: float) -> float:
+    """The share of the jobs that a step leaves in service, where none waits.
+
+    One turn to serve ends one job in `servers`, and many turns leave about the offered load.
+    """
+    others = servers - 1 + 1e-9
+    return others / (others + servable)
 
 
 @step
@@ -72,7 +75,8 @@ def play(stage: Stage, row: int, sheet: Floats) -> tuple[float, float]:
     earlier = max(intervals.arrivals[max(row - 1, 0)] / steps, (depth - servers) / reach)
     recent, lost, room = earlier * whole, 0.0, np.inf
     for each in range(steps):
-        depth = next_depth(depth, sheet[CAME, each], sheet[SERVABLE, each], servers)
+        present, servable = depth + sheet[CAME, each], sheet[SERVABLE, each]
+        depth = max(present - servable, present * staying(servable, servers))
         ceiling = capacity
         if stage.timeout < np.inf:
             oldest = sheet[CAME, each - whole] if each >= whole else earlier

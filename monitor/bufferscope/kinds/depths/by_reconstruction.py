@@ -18,14 +18,15 @@ from bufferscope.numerics.arrays import Columns, Floats, blanked, ratio
 from bufferscope.numerics.intervals import BLOCKS
 from bufferscope.numerics.tally import Tally
 from bufferscope.reconstruction.curve import Rebuilt, rebuilt
-from bufferscope.reconstruction.fit import Fitter
-from bufferscope.reconstruction.queue import ScrapedQueue
+from bufferscope.reconstruction.fit import Fit, Fitter
+from bufferscope.reconstruction.queue import ScrapedQueue, scraped_queue
 
 #: No pattern is the real traffic. The interval allows for this share more or less, and for the
 #: loss of a capacity that is this share further from the observed limit, or nearer to it.
 _LOSS_SLACK, _PLACES_SLACK = 0.05, 0.25
 #: A loss of less than this part of one job is given as 0, with its upper bound.
 _NO_JOB = 0.1
+_POOR_FIT = 80.0
 
 
 def behaviour_of(queue: ScrapedQueue, settings: Settings) -> Behaviour:
@@ -55,8 +56,6 @@ def behaviour_of(queue: ScrapedQueue, settings: Settings) -> Behaviour:
 class Reconstruction(TalliedWindow):
     queue: ScrapedQueue
     check: Check = field(default_factory=Check)
-    #: Jobs a second with all servers busy; NaN until it is known.
-    speed: float = math.nan
     #: The mean and the p99 wait at the observed limit.
     waits: tuple[float, float] = (math.nan, math.nan)
 
@@ -83,17 +82,21 @@ class Reconstruction(TalliedWindow):
         return replace(result, occupancy=relation.occupancy)
 
     @property
+    def speed(self) -> float:
+        """Jobs a second with all servers busy; NaN if it is unknown."""
+        return self.queue.speed.rate if self.queue.speed.error < math.inf else math.nan
+
+    @property
     def places(self) -> Floats:
         return self.grid.capacities - self.servers * (self.behaviour.batch_size or 1)
 
     def figures(self) -> Columns:
         queue, settings = self.queue, self.settings
-        self.speed = queue.speed.rate if queue.speed.error < math.inf else math.nan
         if stop := obstacle(queue, settings):
             self.findings.append(stop)
             return {}
-        fitter = Fitter(queue, settings.seed)
-        fits, self.check = held_back(fitter)
+        fitter, fits = self._fitted()
+        queue = self.queue = fitter.queue
         result = rebuilt(fitter, fits, settings, max(self.places[-1], 1.0))
         figures = self._losses(result)
         figures |= self._delays(result, figures["loss"])
@@ -101,6 +104,18 @@ class Reconstruction(TalliedWindow):
         self.findings += too_coarse(fitter, fits, result)
         # With fewer places than none, servers stand idle, and that is not what was rebuilt.
         return {name: blanked(values, self.places < 0) for name, values in figures.items()}
+
+    def _fitted(self) -> tuple[Fitter, list[Fit]]:
+        fitter = Fitter(self.queue, self.settings.seed)
+        fits, self.check = held_back(fitter)
+        if fits[0].misfit > _POOR_FIT and self.queue.speed.saturated.any():
+            # Scrapes that keep step with regular bursts look like a lasting backlog.
+            queue = scraped_queue(self.queue.scrapes, self.settings, only_certain=True)
+            other = Fitter(queue, self.settings.seed)
+            other_fits, check = held_back(other)
+            if other_fits[0].misfit < fits[0].misfit / 2:
+                fitter, fits, self.check = other, other_fits, check
+        return fitter, fits
 
     def _losses(self, result: Rebuilt) -> Columns:
         queue, jobs, rungs = self.queue, result.jobs.sum(), result.places

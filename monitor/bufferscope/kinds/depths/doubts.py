@@ -76,19 +76,21 @@ def held_back(fitter: Fitter) -> tuple[list[Fit], Check]:
     for predicted, scraped, error in scores:
         factor = np.maximum(predicted, scraped) / np.maximum(np.minimum(predicted, scraped), error)
         out = np.where(np.abs(predicted - scraped) > _SCORE * error, factor, 1.0)
-        figure = max((LOST, WAITING), key=out.__getitem__)
+        # The finer figures matter less to the curve.
+        out = np.where(np.isin(np.arange(len(out)), (LOST, WAITING)), out, np.sqrt(out))
+        figure = int(out.argmax())
         worst.append((out[figure], figure, predicted[figure], scraped[figure]))
     factor, figure, guess, truth = min(worst)
     fits = fitter.judged_again(fits)
     if factor < _FACTOR:
         return fits, Check(True)
-    what = "losses" if figure == LOST else "depth"
+    what = {LOST: "losses", WAITING: "depth"}.get(figure, "spread of depths and losses")
     reason = (
         f"in the scrapes that were held back, the rebuilt traffic gives {ratio(guess, truth):.2g} "
         f"times the real {what}: check --servers, --capacity and how the queue behaves"
     )
     return fits, Check(
-        False, (Finding("scrapes_mispredicted", reason, (LOSS,), ELSEWHERE, factor),)
+        False, (Finding("scrapes_mispredicted", reason, (LOSS,), ELSEWHERE, float(factor)),)
     )
 
 

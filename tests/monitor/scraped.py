@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from tests.monitor.event_queue import Simulation, truth
 from tests.monitor.plain import plain_queue
 
 #: The columns that three kinds of system export.
@@ -134,3 +135,14 @@ def clumps(seed, size, load=0.6, seconds=3600, speed=40.0, servers=4):
     moments = np.sort(random.uniform(0, seconds, int(seconds * speed * load / size)))
     arrival = moments.repeat(random.geometric(1 / size, len(moments)))
     return Traffic(arrival, services(random, len(arrival), servers / speed), servers)
+
+
+def simulated(traffic, rules, columns=ENVOY, every=15.0):
+    """The scrapes of a queue that is not plain."""
+    run = Simulation({"arrival": traffic.arrival, "service": traffic.service}, rules)
+    arrival, start, end, outcome = map(run.column, ("arrival", "start", "end", "outcome"))
+    return scraped(arrival, start, end, outcome != "served", columns, every, outcome == "timed_out")
+
+
+def true_figures(traffic, rules, **changes):
+    return truth({"arrival": traffic.arrival, "service": traffic.service}, rules, **changes)

@@ -1,6 +1,6 @@
 """The loss and the waits at each capacity, over all the rebuildings that the scrapes allow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from bufferscope.numerics.intervals import BLOCKS
 from bufferscope.reconstruction.fit import Fit, Fitter
 from bufferscope.reconstruction.ladder import Ladder
 from bufferscope.reconstruction.patterns import SHAPES
+from bufferscope.reconstruction.queue import ScrapedQueue
 from bufferscope.reconstruction.rebuild import rebuild
 from bufferscope.reconstruction.speed import widened
 from bufferscope.reconstruction.trial import SERVABLE, SERVING
@@ -44,7 +45,7 @@ def rebuilt(fitter: Fitter, fits: list[Fit], settings: Settings, most_places: fl
     ends = np.cumsum(np.repeat(intervals.length / stage.steps, stage.steps))
     blocks = np.append(0, np.cumsum(stage.steps))[firsts]
     places = _rungs(fitter, most_places)
-    seen = Ladder(places, queue.width, _pace(fitter, places), queue.timeout, ends, blocks)
+    seen = Ladder(places, queue.width, np.ones(len(places)), queue.timeout, ends, blocks)
     servers = settings.with_servers or queue.servers.count
     # More traffic is the same traffic in less time.
     faster = servers / queue.servers.count / settings.traffic_factor
@@ -58,7 +59,8 @@ def rebuilt(fitter: Fitter, fits: list[Fit], settings: Settings, most_places: fl
     for salt, fit in enumerate(chosen):
         wanted = intervals.lost * np.where(widened(intervals.stalled), 1, fit.in_steps)
         traffic = rebuild(stage, fit.pattern, wanted, fitter.scale, salt)
-        clump = fit.pattern.clump
+        clump, pace = fit.pattern.clump, _pace(queue, fit.pattern.speed, places)
+        seen, asked = replace(seen, pace=pace), replace(asked, pace=pace)
         marks = Marks.of(traffic, random) if salt == 0 else None
         steps = marks.steps if marks else blocks[:0]
         replayed = seen.replay(traffic, first, clump, steps)
@@ -92,11 +94,12 @@ def rebuilt(fitter: Fitter, fits: list[Fit], settings: Settings, most_places: fl
 def _chosen(fits: list[Fit], count: int) -> tuple[list[Fit], Floats]:
     """The best, then those that differ most from the ones taken, and the best again if need be."""
     misfit = np.array([fit.misfit for fit in fits])
-    likelihood = np.exp(-(misfit - misfit[0]) / (3 + misfit[0] / 2))
+    likelihood = np.exp(-(misfit - misfit[0]) / (2 + misfit[0] / 2))
     patterns = [fit.pattern for fit in fits]
-    # A shape is no likelier for having been tried in more variants.
-    shapes = np.array([each.shape for each in patterns])
-    likelihood /= np.sqrt(np.bincount(shapes)[shapes])
+    # A shape or a speed is no likelier for having been tried in more variants.
+    for trait in ([each.shape for each in patterns], [each.speed for each in patterns]):
+        _, group, size = np.unique(trait, return_inverse=True, return_counts=True)
+        likelihood /= np.sqrt(size[group])
     traits = np.array(
         [
             [
@@ -134,12 +137,11 @@ def _rungs(fitter: Fitter, most: float) -> Floats:
     return np.union1d(rungs, own)
 
 
-def _pace(fitter: Fitter, places: Floats) -> Floats:
+def _pace(queue: ScrapedQueue, speed: float, places: Floats) -> Floats:
     """With fewer places than a batch, each batch is short and waits for its timer."""
-    queue = fitter.queue
     if not queue.batch:
         return np.ones(len(places))
     size, interval = queue.batch
-    taking = queue.in_service / queue.speed.rate
+    taking = queue.in_service / speed
     short = np.maximum(places, 1) / size * taking / (taking + interval)
     return np.where(places < size, short, 1.0)

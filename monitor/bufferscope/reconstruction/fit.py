@@ -43,8 +43,8 @@ _TOLERANCE = 0.05
 _ALLOWED = 8.0
 #: The columns of `figures`.
 LOST, WAITING, LOST_ROOT, LOST_WHEN_BUSY, ANY_WAITING, DEEP, FULL = range(7)
-#: Added to the misfit of traffic that is not Poisson, and again if it is not steady either.
-_PLAINNESS = 2.0
+#: Added to the misfit of all but steady traffic that is just as random as its counts.
+_PLAINNESS = 4.0
 
 
 @dataclass(frozen=True)
@@ -116,10 +116,16 @@ class Fitter:
         known = speed.error < np.inf
         factors = np.exp(np.array([-1.5, 1.5]) * min(speed.error, 1)) if known else np.array(faster)
         found = [fitted(plain), self.judged(plain, judged)]
+        # Among several servers, turns come at random over short times, whatever a job takes.
+        if self.queue.width > 1 and abs(plain.service_noise - 1) > 0.3:
+            found.append(self.judged(plain._replace(service_noise=1.0), judged))
+            plain = plain._replace(service_noise=min(plain.service_noise, plain.service_noise**0.5))
+        if self.dispersion > 1.5:
+            found.append(self.judged(plain._replace(arrival_noise=self.dispersion), judged))
         if found[0].pattern.clump < plain.clump and known:
             calm = 0.7 * found[0].pattern.clump / plain.clump
             plain = plain._replace(arrival_noise=calm, service_noise=plain.service_noise * calm)
-        for factor in (1.0,) if known else (1.06, 1.7):
+        for factor in (1.0,) if known else (1.7, 5) if self.queue.batch else (1.06, 1.7):
             found += [
                 fitted(each) for each in self._shapes(plain._replace(speed=factor * speed.rate))
             ]
@@ -204,9 +210,9 @@ class Fitter:
         predicted, scraped, error = self.scores(result, sample)
         misfit = float((((predicted - scraped) / error) ** 2).sum())
         misfit += (math.log(pattern.speed / self.queue.speed.rate) / self.queue.speed.error) ** 2
-        misfit += _PLAINNESS * (
-            (pattern.shape != STEADY) * 2 or abs(pattern.arrival_noise - 1) > 0.1
-        )
+        counted = (1, self.dispersion) if len(self.rows) >= 100 else (1,)
+        as_counted = any(abs(math.log(pattern.arrival_noise / each)) < 0.15 for each in counted)
+        misfit += _PLAINNESS * (pattern.shape != STEADY or not as_counted)
         misfit += self._against_counts(pattern)
         in_steps, within = sample.weights @ result[:, :SEEN]
         share = float(np.nan_to_num(ratio(in_steps, in_steps + within), nan=1.0))

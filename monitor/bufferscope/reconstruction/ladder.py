@@ -81,7 +81,7 @@ def _replay_all(
             kept, most = staying(servable, servers), min(ceiling[each], 1e300)
             for row in range(size):
                 present = depth[row] + came
-                after = max(present - servable * pace[row], present * (1 - pace[row] * (1 - kept)))
+                after = max(present - servable * pace[row], present * kept)
                 depth[row] = min(after, capacities[row], most)
                 now[row] = after - depth[row]
                 total[row] += now[row]

@@ -1,26 +1,16 @@
-"""The servers and the limit of a scraped queue, where the user did not give them."""
+"""The limit of a scraped queue, where the user did not give it."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from bufferscope.core.behaviour import ASSUMED, GIVEN, INFERRED
-from bufferscope.core.settings import MAX_SERVERS, Settings
+from bufferscope.core.settings import Settings
 from bufferscope.numerics.arrays import Bools, Floats
 from bufferscope.reconstruction.scrapes import Scrapes
 
 #: A depth is a limit once this many scrapes are at it, and none above.
 _PLATEAU = 3
-
-
-@dataclass(frozen=True)
-class Servers:
-    count: int
-    source: str
-    #: At each scrape.
-    each: Floats
-    #: No job was seen to wait, so there may be more.
-    at_least: bool = False
 
 
 @dataclass(frozen=True)
@@ -38,30 +28,6 @@ class Limit:
     @property
     def changed(self) -> bool:
         return bool((self.places != self.latest).any())
-
-
-def servers_of(scrapes: Scrapes, settings: Settings) -> Servers:
-    gauges, size = scrapes.gauges, len(scrapes.time)
-    if settings.servers or settings.batch:
-        count = settings.servers or 1
-        return Servers(count, GIVEN if settings.servers else ASSUMED, np.full(size, float(count)))
-    if "servers" in gauges and gauges["servers"].max() >= 1:
-        each = gauges["servers"].round().clip(1, MAX_SERVERS)
-        return Servers(int(each[-1]), INFERRED, each)
-    busy = gauges.get("busy")
-    if busy is None and {"depth", "waiting"} <= gauges.keys():
-        busy = gauges["depth"] - gauges["waiting"]
-    if busy is None or not busy.max() >= 1:
-        return Servers(1, ASSUMED, np.ones(size))
-    waiting = gauges["waiting"] if "waiting" in gauges else gauges["depth"] - busy
-    # A job may wait a moment for a connection while servers are free, so long queues count most.
-    queued = (waiting > 0) & (
-        waiting >= np.median(waiting[waiting > 0]) if waiting.max() > 0 else 0
-    )
-    found = np.quantile(busy[queued], 0.75, method="higher") if queued.any() else busy.max()
-    at_least = not queued.any() or found < np.quantile(busy, 0.98)
-    count = int(np.clip(busy.max() if at_least else found, 1, MAX_SERVERS))
-    return Servers(count, INFERRED, np.full(size, float(count)), bool(at_least))
 
 
 def waiting_of(scrapes: Scrapes, in_service: Floats) -> Floats:

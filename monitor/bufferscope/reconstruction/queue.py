@@ -1,6 +1,6 @@
 """A scraped queue as the rebuilding takes it: its intervals, and what is inferred from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +8,9 @@ from scipy.ndimage import percentile_filter
 
 from bufferscope.core.settings import Settings
 from bufferscope.numerics.arrays import Bools, Floats, ratio
-from bufferscope.reconstruction.limit import Limit, Servers, limit_of, servers_of, waiting_of
+from bufferscope.reconstruction.limit import Limit, limit_of, waiting_of
 from bufferscope.reconstruction.scrapes import Scrapes
+from bufferscope.reconstruction.servers import Servers, servers_of
 from bufferscope.reconstruction.speed import Speed, saturated_intervals, speed_of
 
 #: Timeouts that are fewer than this share of the losses are taken for clients that left.
@@ -82,10 +83,12 @@ def scraped_queue(scrapes: Scrapes, settings: Settings, only_certain: bool = Fal
     waiting, lost = waiting_of(scrapes, in_service), scrapes.counted_losses()
     timed_out = scrapes.rises.get("timed_out", np.zeros(len(length)))
     arrivals = scrapes.arrivals(np.zeros(len(length)) if lost is None else lost)
-    timeout = settings.timeout or (float(np.median(settings.patience or np.inf)))
+    timeout = settings.timeout or np.inf
     unexplained = timeout == np.inf and lost is not None and timed_out.any()
-    infers = unexplained and not settings.timeout and waiting.any()
-    infers = infers and lost is not None and timed_out.sum() > _FEW_TIMEOUTS * lost.sum()
+    many = lost is not None and timed_out.sum() > _FEW_TIMEOUTS * lost.sum()
+    infers = unexplained and many and waiting.any() and not settings.timeout
+    if settings.patience and not infers:
+        timeout, unexplained = min(timeout, float(np.median(settings.patience))), False
     left = timed_out * (unexplained and not infers)
     refused = None if lost is None else (lost - timed_out) * sound
     limit = limit_of(scrapes, settings, in_service, refused)
@@ -112,6 +115,9 @@ def scraped_queue(scrapes: Scrapes, settings: Settings, only_certain: bool = Fal
     )
     by_histogram = np.nan if batch else float(ratio(servers.count, service))
     speed = speed_of(served, manned * counted, busy, saturated, by_histogram)
+    if batch and speed.error == np.inf:
+        least = _least_batch_speed(waiting, arrivals / length, batch) * servers.count
+        speed = replace(speed, rate=max(speed.rate, least))
     if infers:
         timeout = _timeout(waiting, arrivals / length, timed_out > 0, speed.rate)
     if busy is None:
@@ -138,6 +144,16 @@ def _busy_share(scrapes: Scrapes, servers: Servers, waiting: Floats) -> Floats |
         return None
     busy = gauges["busy"] if "busy" in gauges else gauges["depth"] - waiting
     return np.asarray((busy / servers.each).clip(0, 1))
+
+
+def _least_batch_speed(waiting: Floats, rates: Floats, batch: tuple[float, ...]) -> float:
+    """Where batches leave by their timer, the depth shows how long one takes to serve."""
+    size, interval = batch
+    short = waiting[1:] < size
+    if not interval or short.mean() < 0.5 or np.quantile(waiting[1:][short], 0.95) > 0.9 * size:
+        return 0.0
+    ages = np.nan_to_num(ratio(waiting[1:], rates))[short]
+    return float(size / (max(np.quantile(ages, 0.9) / 0.9 - interval, 0) + interval / 10))
 
 
 def _timeout(waiting: Floats, rates: Floats, timed_out: Bools, speed: float) -> float:

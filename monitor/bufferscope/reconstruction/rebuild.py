@@ -9,6 +9,8 @@ from bufferscope.numerics.compiled import compiled, step
 from bufferscope.reconstruction.patterns import (
     MOST_STEPS,
     NORMAL,
+    PAUSES,
+    STEADY,
     UNIFORM,
     Pattern,
     paint,
@@ -18,6 +20,7 @@ from bufferscope.reconstruction.patterns import (
 from bufferscope.reconstruction.trial import (
     ARRIVING,
     CAME,
+    CLEAR_TURN,
     DEPTH,
     LOST,
     SERVABLE,
@@ -26,6 +29,7 @@ from bufferscope.reconstruction.trial import (
     add_noise,
     play,
     possible_service,
+    turn,
 )
 
 _TRIES = 16
@@ -99,16 +103,9 @@ def _draw(stage: Stage, pattern: Pattern, row: int, attempt: int, key: int, shee
             serving[each] = 0.0
         paint(serving, share * steps if ends else 0.0, (1 - share) * steps, service / steps)
     elif attempt % 4 == 1:
-        # The rate may change from that of the interval before to that of the one after.
-        rate = arrivals / intervals.length[row]
-        was = intervals.arrivals[earlier] / intervals.length[earlier]
-        becomes = intervals.arrivals[later] / intervals.length[later]
-        if (was - rate) * (rate - becomes) > 0:
-            share, seconds = (rate - becomes) / (was - becomes), intervals.length[row] / steps
-            for each in range(steps):
-                arriving[each] = 0.0
-            paint(arriving, 0.0, share * steps, was * seconds)
-            paint(arriving, share * steps, (1 - share) * steps, becomes * seconds)
+        turn(intervals, row, 0.0, arriving)
+    elif attempt % 4 != 3 and pattern.shape in (STEADY, PAUSES):
+        turn(intervals, row, CLEAR_TURN, arriving)
     add_noise(stage, pattern, sheet, steps, key)
 
 

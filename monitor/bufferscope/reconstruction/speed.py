@@ -54,6 +54,9 @@ def speed_of(
     """
     shown = np.nan_to_num(ratio(served - 2.5 * np.sqrt(served), time))
     least = max(np.quantile(shown[time > 0], 0.98), served[time > 0].sum() / time.sum(), 1e-9)
+    # The interval after a stall works off its backlog, so it is among the fastest.
+    draining = np.append(False, (saturated & (served < least * time / 2))[:-1]) & ~saturated
+    least = max(least, np.median(shown[draining])) if draining.any() else least
     speed = _beside_stalls(served, time, busy, saturated, by_histogram, least, least)
     if speed.stalled.any() and speed.rate > 1.1 * least:
         # Intervals that were stalled only in part show now that the usual speed is known.

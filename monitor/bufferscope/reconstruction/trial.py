@@ -10,8 +10,11 @@ from bufferscope.numerics.compiled import compiled, step
 from bufferscope.reconstruction.patterns import (
     MOST_STEPS,
     NORMAL,
+    PAUSES,
+    STEADY,
     UNIFORM,
     Pattern,
+    paint,
     scatter,
     spread,
     start_of,
@@ -26,6 +29,8 @@ ARRIVING, SERVING, CAME, SERVABLE, DEPTH, LOST = range(6)
 #: moments, of which the last is the interval's end.
 IN_STEPS, WITHIN_STEPS, SEEN = range(3)
 MOMENTS = 4
+#: Counts that differ by this many standard deviations show that the rate changed.
+CLEAR_TURN = 5.0
 
 
 class Stage(NamedTuple):
@@ -55,6 +60,24 @@ def possible_service(stage: Stage, pattern: Pattern, row: int, key: int) -> floa
     usual = pattern.speed * stage.intervals.manned[row]
     swing = math.sqrt(usual * pattern.service_noise) * stage.table[NORMAL, start_of(key, 1)]
     return max(usual + swing, 0.0)
+
+
+@step
+def turn(intervals: Intervals, row: int, score: float, arriving: Floats) -> None:
+    """Let the rate go from that of the interval before to that of the one after, where its own
+    lies between them and their counts differ by `score` standard deviations.
+    """
+    earlier, later = max(row - 1, 0), min(row + 1, len(intervals.length) - 1)
+    length, steps = intervals.length[row], len(arriving)
+    was = intervals.arrivals[earlier] / intervals.length[earlier] * length
+    becomes = intervals.arrivals[later] / intervals.length[later] * length
+    between = (was - intervals.arrivals[row]) * (intervals.arrivals[row] - becomes) > 0
+    if between and (was - becomes) ** 2 > score**2 * (was + becomes):
+        share = (intervals.arrivals[row] - becomes) / (was - becomes)
+        for each in range(steps):
+            arriving[each] = 0.0
+        paint(arriving, 0.0, share * steps, was / steps)
+        paint(arriving, share * steps, (1 - share) * steps, becomes / steps)
 
 
 @step
@@ -124,6 +147,8 @@ def predict(
             table,
             key,
         )
+        if pattern.shape in (STEADY, PAUSES):
+            turn(intervals, row, CLEAR_TURN, arriving)
         add_noise(stage, pattern, sheet, steps, key)
         result[key, IN_STEPS] = play(stage, row, sheet)[0]
         within = 0.0

@@ -37,7 +37,7 @@ def behaviour_of(queue: ScrapedQueue, settings: Settings) -> Behaviour:
             COUNT.name, int(limit.latest) + queue.in_service, limit.source
         )
     if settings.patience and not settings.timeout:
-        behaviour = behaviour.having(GIVEN, patience=queue.timeout)
+        behaviour = behaviour.having(GIVEN, patience=float(np.median(settings.patience)))
     elif queue.timeout < math.inf:
         behaviour = behaviour.having(GIVEN if settings.timeout else INFERRED, timeout=queue.timeout)
     if queue.batch:
@@ -120,14 +120,13 @@ class Reconstruction(TalliedWindow):
     def _losses(self, result: Rebuilt) -> Columns:
         queue, jobs, rungs = self.queue, result.jobs.sum(), result.places
         each = np.minimum.accumulate(result.lost.sum(axis=1) / jobs, axis=1).clip(0, 1)
-        loss = result.weights @ each
         own = min(queue.limit.latest, queue.waiting.max())
         exact = not (self.settings.what_if or queue.limit.changed)
         exact = exact and queue.lost is not None and queue.limit.latest < math.inf
         if exact and not queue.intervals.lost.any():
             # What lost nothing would have lost nothing with more places.
             each = each * (rungs < queue.limit.latest)
-            loss = result.weights @ each
+        loss = _middle(each, result.weights)
         slack = _PLACES_SLACK * np.abs(self.places - own) + queue.limit.doubt
         if not (exact and queue.intervals.lost.any()):
             slack += _PLACES_SLACK * self.places
@@ -135,8 +134,9 @@ class Reconstruction(TalliedWindow):
         most = _between(rungs, each.max(axis=0), self.places - slack) * (1 + _LOSS_SLACK)
         by_block = np.tensordot(result.weights, result.lost, 1)
         without = ratio(by_block.sum(axis=0) - by_block, (jobs - result.jobs)[:, None])
+        without = np.nan_to_num(without * ratio(loss * jobs, by_block.sum(axis=0)))
         loss = _between(rungs, loss, self.places)
-        without = np.array([_between(rungs, np.nan_to_num(row), self.places) for row in without])
+        without = np.array([_between(rungs, row, self.places) for row in without])
         chance = self.interval(loss, without, jobs)
         # Chance and the doubt about the pattern are independent.
         falls = (np.log(ratio(each, loss).clip(1e-30, 1)) for each in (least, chance["loss_low"]))
@@ -156,6 +156,9 @@ class Reconstruction(TalliedWindow):
             gathering = np.minimum(queue.sawtooth, self.places.clip(0))
             delays["mean_wait"] += gathering / rate / 2
             delays["p99_wait"] = np.maximum(delays["p99_wait"], gathering / rate)
+            # Short batches are rebuilt too roughly for their waits.
+            short = self.places < queue.batch[0]
+            delays |= {name: blanked(delays[name], short) for name in ("mean_wait", "p99_wait")}
             delays["mean_jobs"] = delays["on_time"] = np.full(len(loss), np.nan)
         if not settings.what_if:
             own = min(queue.limit.latest, rungs[-1])
@@ -227,6 +230,7 @@ class Reconstruction(TalliedWindow):
             gauge = "servers" in queue.scrapes.gauges
             why = "from their gauge" if gauge else "as many as were busy while jobs waited"
             why = "the most that were seen busy" if servers.at_least else why
+            why = "from the spread of the depth" if servers.guessed else why
             said.append(f"{wording.counted(servers.count, 'server')}, {why}")
         elif servers.source == ASSUMED:
             said.append("1 server is assumed, since the samples do not show them: give --servers")
@@ -246,6 +250,13 @@ class Reconstruction(TalliedWindow):
         if queue.scrapes.restarts:
             said.append(f"{wording.counted(queue.scrapes.restarts, 'restart')} of the counters")
         return said
+
+
+def _middle(each: Floats, weights: Floats) -> Floats:
+    """The mean of the middle half of the rebuildings (first axis), so that no odd one sways it."""
+    order = np.argsort(each, axis=0)
+    shares = np.diff(np.cumsum(weights[order], axis=0).clip(0.25, 0.75), axis=0, prepend=0.25)
+    return np.asarray(2 * (shares * np.take_along_axis(each, order, axis=0)).sum(axis=0))
 
 
 def _between(rungs: Floats, loss: Floats, places: Floats) -> Floats:

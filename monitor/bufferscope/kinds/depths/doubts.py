@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bufferscope.core import wording
+from bufferscope.core.behaviour import ASSUMED
 from bufferscope.core.finding import (
     ELSEWHERE,
     FIGURES,
@@ -19,6 +20,7 @@ from bufferscope.numerics.arrays import ratio
 from bufferscope.reconstruction.curve import Rebuilt
 from bufferscope.reconstruction.fit import LOST, WAITING, Fit, Fitter
 from bufferscope.reconstruction.queue import ScrapedQueue
+from bufferscope.reconstruction.speed import widened
 
 FEWEST_INTERVALS = 10
 #: Of each three runs of this many intervals, the last is held back from the fit.
@@ -121,6 +123,14 @@ def doubts(queue: ScrapedQueue, settings: Settings) -> Iterator[Finding]:
     if queue.batch:
         reason = "batches are rebuilt as an even flow, which is rough within a batch of the limit"
         yield Finding("batches_as_flow", reason, (LOSS,), ELSEWHERE, 1.25)
+    if queue.servers.guessed:
+        reason = (
+            "no gauge shows the servers, so they and the waiting places are a guess: give --servers"
+        )
+        yield Finding("servers_guessed", reason, (LOSS,), ELSEWHERE, 1.5)
+    if settings.with_servers and (queue.servers.guessed or queue.servers.source == ASSUMED):
+        reason = "to ask about other servers, say how many there are now: give --servers"
+        yield Finding("servers_guessed", reason, FIGURES, (WHAT_IF,))
     if queue.servers.at_least and settings.what_if:
         reason = (
             "no job was seen to wait, so the samples do not show all the servers: give --servers"
@@ -148,6 +158,10 @@ def too_coarse(fitter: Fitter, fits: list[Fit], result: Rebuilt) -> Iterator[Fin
     near = (result.places >= fitter.scale / 4) & (result.places <= 4 * fitter.scale)
     near &= lost.max(axis=0) > 1e-3 * result.jobs.sum()
     if not (lost.max(axis=0) > _WIDE * lost.min(axis=0))[near].any():
+        return
+    intervals = fitter.queue.intervals
+    lasting = np.nansum(intervals.lost[widened(intervals.saturated)])
+    if lasting > 0.8 * np.nansum(intervals.lost) or not fitter.observed.any():
         return
     # A scrape must see the queue at least twice while it drains.
     draining = fitter.scale / fits[0].pattern.speed

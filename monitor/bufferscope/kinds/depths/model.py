@@ -19,9 +19,9 @@ from bufferscope.numerics.intervals import BLOCKS
 from bufferscope.numerics.tally import Tally
 from bufferscope.path.occupancy import Cells, check_settings, deepest, levels
 from bufferscope.path.sums import by_block
-from bufferscope.reconstruction.limit import servers_of
 from bufferscope.reconstruction.queue import scraped_queue
 from bufferscope.reconstruction.scrapes import Scrapes
+from bufferscope.reconstruction.servers import servers_of
 
 #: The columns of which the tally alone gives the relation.
 _TALLIED = {"time", "depth", *COUNTERS}

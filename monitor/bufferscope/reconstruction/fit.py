@@ -98,6 +98,7 @@ class Fitter:
         # The median of a squared normal is 0.455. Arrivals may always be as random as Poisson ones.
         self.dispersion = max(float(np.median(squares)) / 0.455 if len(squares) else 0.0, 1.0)
         self.busy = intervals.arrivals > np.quantile(intervals.arrivals, 0.75)
+        self.draining = (self.first > 0.1) & intervals.stalled.any()
         self.calm = (intervals.arrivals <= np.median(intervals.arrivals)) & (self.first < 0.4)
         self.observed = self.figures(np.arange(len(lost)), lost, self.waiting[:, None])
         self.target = LOST if lost[self.rows].any() else WAITING
@@ -185,7 +186,11 @@ class Fitter:
             )
             self._missed[key] = missed[: steady.ROWS * (places < np.inf), 0].copy()
         tails = steady.tails(servers, clump)
-        return predict(self.stage, pattern, rows, self._missed[key], tails, min(places, 1e15))
+        result = predict(self.stage, pattern, rows, self._missed[key], tails, min(places, 1e15))
+        # More looks than the last lessen the noise, but beside a stall a queue mostly drains.
+        draining = self.draining[rows]
+        result[draining, SEEN:] = result[draining, -1:]
+        return result
 
     def scores(self, result: Floats, sample: Sample) -> tuple[Floats, Floats, Floats]:
         """For each figure: its predicted and its scraped total, and the error of their gap."""

@@ -56,7 +56,8 @@ class Ladder:
         total = in_steps.sum(axis=0)
         most = np.where(lower > 0, np.interp(lower, self.places, total), np.inf)
         most = np.where(places < self.places, np.inf, most)
-        within *= np.minimum(most / np.maximum(within.sum(axis=0), 1e-300), 1)
+        whole = within.sum(axis=0) + 1e-300
+        within *= np.minimum(most, whole) / whole
         return Replayed(in_steps, within, depth, lost)
 
 

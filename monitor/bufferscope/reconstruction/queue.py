@@ -53,8 +53,16 @@ class ScrapedQueue:
     timeout: float
     #: The share of the jobs that left for reasons that no capacity changes.
     abandoned: float
+    #: The drops that a full queue cannot have caused. They are among the abandoned.
+    unexplained: float
     #: The size and the interval of the batches.
     batch: tuple[float, ...] | None
+
+    @property
+    def refused(self) -> Floats:
+        """In every interval; 0 where nothing counts them."""
+        lost = 0 * self.arrivals if self.lost is None else self.lost
+        return np.asarray(lost - self.scrapes.rises.get("timed_out", 0))
 
     @property
     def width(self) -> int:
@@ -92,6 +100,9 @@ def scraped_queue(scrapes: Scrapes, settings: Settings, only_certain: bool = Fal
     left = timed_out * (unexplained and not infers)
     refused = None if lost is None else (lost - timed_out) * sound
     limit = limit_of(scrapes, settings, in_service, refused)
+    elsewhere = 0 * length if refused is None else _unexplained(refused, limit, waiting, arrivals)
+    if refused is not None and elsewhere.any():
+        limit, left = limit_of(scrapes, settings, in_service, refused - elsewhere), left + elsewhere
     places = np.maximum(limit.places[1:], limit.places[:-1])
     queue_lost = np.zeros(len(length)) if lost is None else lost - left
     if lost is None and (waiting >= limit.places).any():
@@ -134,8 +145,19 @@ def scraped_queue(scrapes: Scrapes, settings: Settings, only_certain: bool = Fal
     abandoned = float(left[sound].sum() / arrivals[sound].sum())
     return ScrapedQueue(
         *(scrapes, intervals, servers, limit, speed, waiting, depth),
-        *(arrivals, lost, timeout, abandoned, batch),
+        *(arrivals, lost, timeout, abandoned, float(elsewhere.sum()), batch),
     )
+
+
+def _unexplained(refused: Floats, limit: Limit, waiting: Floats, arrivals: Floats) -> Floats:
+    """The drops of intervals in which too few jobs came to fill the queue, had none been served."""
+    places = np.minimum(limit.places[1:], limit.places[:-1])
+    short = np.maximum(waiting[:-1] + arrivals, waiting[1:]) < 0.8 * places
+    if short.any() and refused[short].sum() > 0.02 * refused.sum():
+        # The same cause is at work in the other intervals.
+        usual = arrivals * refused[short].sum() / arrivals[short].sum()
+        return np.where(short | (refused <= 2 * usual), refused, usual)
+    return np.zeros(len(refused))
 
 
 def _busy_share(scrapes: Scrapes, servers: Servers, waiting: Floats) -> Floats | None:

@@ -23,6 +23,8 @@ class Scrapes:
     #: Neither a gap nor a restart.
     sound: Bools
     restarts: int
+    #: The counters fell so often that they are no running totals, and are left out.
+    not_totals: bool = False
 
     @staticmethod
     def of(samples: Columns) -> "Scrapes":
@@ -39,6 +41,7 @@ class Scrapes:
         whole = np.append(np.diff(samples["time"]) > 0, True)[:count]
         for name in held.keys() & {gauge, *FLOWS, *LOSSES}:
             whole &= np.isfinite(held[name])
+        whole[whole] = ~_stale({name: values[whole] for name, values in held.items()}, gauge)
         time = samples["time"][whole]
         gauges, rises = {}, {}
         restarted = np.zeros(max(len(time) - 1, 0), dtype=bool)
@@ -54,6 +57,8 @@ class Scrapes:
         gauges.setdefault(gauge, np.zeros(len(time)))
         length = np.diff(time)
         usual = np.quantile(length, 0.9, method="lower") if len(length) else 0.0
+        if restarted.sum() > max(len(time) / 10, 2):
+            return Scrapes(time, gauges, {}, length <= _GAP * usual, 0, not_totals=True)
         sound = ~restarted & (length <= _GAP * usual)
         return Scrapes(time, gauges, rises, sound, int(restarted.sum()))
 
@@ -123,6 +128,25 @@ class Scrapes:
             depth = gauges["depth"] if "depth" in gauges else gauges["waiting"] + busy
             return np.asarray(rises["completed"] + np.diff(depth))
         return None
+
+
+def _stale(samples: Columns, gauge: str) -> Bools:
+    """The samples that only repeat an earlier one, where values are read more often than made."""
+    stale = np.zeros(len(samples["time"]), dtype=bool)
+    if not (flows := [samples[name] for name in FLOWS if name in samples]) or len(stale) < 20:
+        return stale
+    read = samples.keys() & {gauge, *FLOWS, *LOSSES}
+    same = np.all([np.diff(samples[name]) == 0 for name in read], axis=0)
+    at_work = (samples[gauge] + samples.get("busy", 0))[1:] > 0
+    runs = np.diff(np.flatnonzero(~same))
+    if len(runs) < 10 or not at_work.any():
+        return stale
+    # Stalls and lulls come in runs of any length.
+    regular = runs[abs(runs - np.median(runs)) <= 1].sum() > 0.95 * runs.sum()
+    often = min(same.mean(), same[at_work].mean()) > 0.2
+    if regular and often and np.median(np.diff(flows[0])[~same]) >= 20:
+        stale[1:] = same
+    return stale
 
 
 def _busy_by_erlang(waiting: Floats, servers: int) -> Floats:

@@ -82,7 +82,9 @@ def _beside_stalls(
         rate = served[steady].sum() / time[steady].sum()
         squares = ((rates - rate) ** 2 * time)[steady].sum() / rate
         dispersion = float((squares + 3) / (steady.sum() + 2))
-        guesses.append((rate, np.sqrt(dispersion / served[steady].sum())))
+        # Of a few jobs, one less done is itself a reason for the queue to have stayed long.
+        bias = 0.6 / served[steady].mean()
+        guesses.append((rate, np.hypot(np.sqrt(dispersion / served[steady].sum()), bias)))
     normal = used & ~widened(stalled)
     if by_histogram > 0 and not stalled.any():
         guesses.append((by_histogram, np.hypot(0.02, 1 / np.sqrt(served.sum() + 1))))

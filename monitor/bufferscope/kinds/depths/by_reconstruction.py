@@ -74,8 +74,12 @@ class Reconstruction(TalliedWindow):
         _, ours, theirs = np.intersect1d(
             curve["capacity"], relation.curve["capacity"], return_indices=True
         )
-        curve["relation_loss"][ours] = relation.curve["loss"][theirs]
+        if not (self.queue.limit.changed or self.queue.timeout < math.inf):
+            curve["relation_loss"][ours] = relation.curve["loss"][theirs]
         observed = self.summary()
+        more = self.settings.traffic_factor * self.behaviour.servers / self.servers
+        if (load := (observed.load or 0) * more) > 1:
+            self.allow_for_overload(curve, load)
         result = self.estimate(
             "depths", curve, observed, (self.check, Check()), self.inferred(), {}, self.timeline()
         )
@@ -127,9 +131,8 @@ class Reconstruction(TalliedWindow):
             # What lost nothing would have lost nothing with more places.
             each = each * (rungs < queue.limit.latest)
         loss = _middle(each, result.weights)
-        slack = _PLACES_SLACK * np.abs(self.places - own) + queue.limit.doubt
-        if not (exact and queue.intervals.lost.any()):
-            slack += _PLACES_SLACK * self.places
+        apart = np.abs(self.places - own) if exact and queue.intervals.lost.any() else np.inf
+        slack = _PLACES_SLACK * np.minimum(apart, 2 * self.places.clip(0) + 2) + queue.limit.doubt
         least = _between(rungs, each.min(axis=0), self.places + slack) / (1 + _LOSS_SLACK)
         most = _between(rungs, each.max(axis=0), self.places - slack) * (1 + _LOSS_SLACK)
         by_block = np.tensordot(result.weights, result.lost, 1)

@@ -23,6 +23,7 @@ from bufferscope.relations.relation import only, revisited
 _MISSING_VISITS = 10
 #: With deterministic service at a load near 1, depth 2 takes up to 1.09 times as long as depth 1.
 _HUMP = 1.15
+NOT_TOTALS = "they keep falling, so they are not running totals"
 
 
 @dataclass
@@ -123,7 +124,7 @@ class Samples(TalliedWindow):
         tally = self.tally
         offered, dropped = (ratio(tally.total(n), tally.total(f"{n}_time")) for n in COUNTERS)
         if tally.total("restarts") > max(tally.records / 10, 2):
-            fault = "they keep falling, so they are not running totals"
+            fault = NOT_TOTALS
         elif dropped > offered:
             fault = "more jobs were dropped than offered, though offered must include them"
         else:
@@ -159,6 +160,7 @@ class Samples(TalliedWindow):
         full = (1 - ratio(open_time, time)).clip(0) * (self.top >= self.limit)
         counted = ratio(self.rate("dropped"), self.rate("offered"))
         if np.isnan(counted[0, 0]):
+            self._check_spread()
             return open_time, full
         error = np.fmax(
             jackknife_error((counted - full)[1:]), np.sqrt(counted[0] / self.tally.records)
@@ -171,6 +173,19 @@ class Samples(TalliedWindow):
             )
             self.findings.append(Finding("not_poisson", reason, (LOSS,), (SMALLER,), factor=2.0))
         return open_time, counted
+
+    def _check_spread(self) -> None:
+        """Under Poisson arrivals, a queue that is long when it is there is seldom absent."""
+        time = self.tally.total("time_at_level")
+        queued = time[self.servers + 1 :]
+        length = ratio(queued @ np.arange(1, len(queued) + 1), queued.sum())
+        absent = 1 - ratio(queued.sum(), time.sum())
+        if absent * length > 6 * (1 + math.sqrt(self.servers)) and not self.counted("offered"):
+            reason = (
+                "the queue is often empty and yet grows long, so jobs come in bursts or servers "
+                "stall, and the curve may be far out; a counter of the jobs would settle it"
+            )
+            self.findings.append(Finding("not_poisson", reason, (LOSS,), factor=3.0))
 
     def _obstacle(self) -> str | None:
         tally = self.tally

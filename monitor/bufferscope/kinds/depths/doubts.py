@@ -20,6 +20,7 @@ from bufferscope.numerics.arrays import ratio
 from bufferscope.reconstruction.curve import Rebuilt
 from bufferscope.reconstruction.fit import LOST, WAITING, Fit, Fitter
 from bufferscope.reconstruction.queue import ScrapedQueue
+from bufferscope.reconstruction.servers import servers_of
 from bufferscope.reconstruction.speed import widened
 
 FEWEST_INTERVALS = 10
@@ -27,6 +28,8 @@ FEWEST_INTERVALS = 10
 _RUN = 4
 #: A prediction fails if it is this many standard errors out, and also by this factor.
 _SCORE, _FACTOR = 4.0, 1.3
+#: Past this factor the figures are withheld, and not only widened.
+_HOPELESS = 3.0
 #: Rebuildings that differ by this factor call for faster scrapes.
 _WIDE = 1.5
 
@@ -44,6 +47,14 @@ def obstacle(queue: ScrapedQueue, settings: Settings) -> Finding | None:
         top = queue.waiting.max() + queue.in_service
         reason = f"the depth reaches {top:,.0f}, above the stated limit: check --capacity"
         return Finding("limit_unseen", reason, FIGURES)
+    top = queue.waiting.max()
+    short = 0 < top < 0.9 * limit.places.min() - 1 < math.inf and not queue.batch
+    if short and ((queue.waiting[1:] == top) & (queue.refused > 0)).sum() >= 5:
+        reason = (
+            f"jobs were dropped with {top:,.0f} waiting and never more, which is less than the "
+            "stated limit: check --capacity"
+        )
+        return Finding("limit_unseen", reason, FIGURES)
     hidden = not settings.capacity and "limit" not in gauges and limit.latest < math.inf
     if hidden and (queue.waiting > 0).sum() < 3 and not _fills_its_servers(queue):
         reason = "jobs were dropped, but no sample shows the limit: give --capacity"
@@ -60,8 +71,8 @@ def obstacle(queue: ScrapedQueue, settings: Settings) -> Finding | None:
 
 def _fills_its_servers(queue: ScrapedQueue) -> bool:
     """Whether a queue with no waiting places was seen full."""
-    shown = queue.scrapes.gauge == "depth" and not queue.waiting.any()
-    return shown and (queue.depth >= queue.width).sum() >= 10
+    shown = queue.scrapes.gauges.keys() & {"depth", "busy"} and not queue.waiting.any()
+    return bool(shown) and (queue.depth >= queue.width).sum() >= 10
 
 
 def held_back(fitter: Fitter) -> tuple[list[Fit], Check]:
@@ -91,9 +102,10 @@ def held_back(fitter: Fitter) -> tuple[list[Fit], Check]:
         f"in the scrapes that were held back, the rebuilt traffic gives {ratio(guess, truth):.2g} "
         f"times the real {what}: check --servers, --capacity and how the queue behaves"
     )
-    return fits, Check(
-        False, (Finding("scrapes_mispredicted", reason, (LOSS,), ELSEWHERE, float(factor)),)
-    )
+    finding = Finding("scrapes_mispredicted", reason, (LOSS,), ELSEWHERE, float(factor))
+    if factor > _HOPELESS:
+        finding = Finding(finding.code, reason, FIGURES, ELSEWHERE)
+    return fits, Check(False, (finding,))
 
 
 def doubts(queue: ScrapedQueue, settings: Settings) -> Iterator[Finding]:
@@ -123,6 +135,24 @@ def doubts(queue: ScrapedQueue, settings: Settings) -> Iterator[Finding]:
     if queue.batch:
         reason = "batches are rebuilt as an even flow, which is rough within a batch of the limit"
         yield Finding("batches_as_flow", reason, (LOSS,), ELSEWHERE, 1.25)
+    if queue.unexplained:
+        yield Finding(
+            "drops_not_from_limit",
+            f"{wording.counted(round(queue.unexplained), 'job')} were dropped while the queue "
+            "cannot have been full, so they are taken to be lost at any capacity",
+            (LOSS,),
+            ELSEWHERE,
+            1.5,
+        )
+    if settings.servers and not queue.batch:
+        seen = servers_of(scrapes, Settings()) if "busy" in scrapes.gauges else queue.servers
+        if (
+            seen.source != ASSUMED
+            and not seen.at_least
+            and not 0.8 <= seen.count / settings.servers <= 1.25
+        ):
+            reason = f"the gauges show {wording.counted(seen.count, 'server')}: check --servers"
+            yield Finding("servers_differ", reason, (LOSS,), ELSEWHERE, 1.5)
     if queue.servers.guessed:
         reason = (
             "no gauge shows the servers, so they and the waiting places are a guess: give --servers"

@@ -6,15 +6,15 @@ import numpy as np
 
 from bufferscope.audit.gate import gated
 from bufferscope.core.behaviour import ASSUMED, GIVEN, Behaviour
-from bufferscope.core.estimate import Estimate
+from bufferscope.core.estimate import LABEL_COLUMNS, Estimate
 from bufferscope.core.finding import FIGURES, Check, Finding
 from bufferscope.core.grid import Grid, count_grid
 from bufferscope.core.settings import Settings
 from bufferscope.kinds.depths.by_reconstruction import Reconstruction
-from bufferscope.kinds.depths.by_relation import Samples
+from bufferscope.kinds.depths.by_relation import NOT_TOTALS, Samples
 from bufferscope.kinds.depths.gauge import COUNTERS, Counter, Gauge, jobs_present
 from bufferscope.kinds.depths.kept import MOST_SAMPLES, KeptSamples
-from bufferscope.numerics.arrays import Columns, Floats
+from bufferscope.numerics.arrays import Columns, Floats, blanked
 from bufferscope.numerics.intervals import BLOCKS
 from bufferscope.numerics.tally import Tally
 from bufferscope.path.occupancy import Cells, check_settings, deepest, levels
@@ -116,8 +116,18 @@ class DepthModel:
         count = None if servers.source == ASSUMED else servers.count
         model = DepthModel(replace(self.settings, servers=count))
         result = model._by_relation(model.tally(scrapes.as_depths(servers.count)))
+        curve = result.curve
+        if scrapes.gauges.keys().isdisjoint(("depth", "busy")):
+            # How often all servers were busy with no job waiting is only a guess.
+            for name in curve.keys() - LABEL_COLUMNS:
+                curve[name] = blanked(curve[name], curve["waiting_places"] == 0)
+        findings = result.audit.findings
+        if scrapes.not_totals:
+            findings += (Finding("counters_left_out", f"the counters are left out: {NOT_TOTALS}"),)
         return replace(
-            result, behaviour=result.behaviour.having(servers.source, servers=servers.count)
+            result,
+            audit=replace(result.audit, findings=findings),
+            behaviour=result.behaviour.having(servers.source, servers=servers.count),
         )
 
     def _by_relation(self, tally: Tally) -> Estimate:

@@ -59,9 +59,9 @@ def _unknown(why: str, more_jobs: int | None = None) -> Advice:
     return Advice("not_enough_data", None, f"Not enough to go on: {why}.", more_jobs)
 
 
-def _rounded_up(value: float) -> float:
+def rounded_up(value: float) -> float:
     """
-    >>> _rounded_up(1.234), _rounded_up(0.0301)
+    >>> rounded_up(1.234), rounded_up(0.0301)
     (1.3, 0.031)
     """
     return float(Context(prec=2, rounding=ROUND_CEILING).create_decimal(f"{value:.12g}"))
@@ -229,7 +229,7 @@ class _Chooser:
         row, present = int(fitting.argmax()), estimate.behaviour.timeout or math.inf
         if not (fitting[row] and untimed["longest_wait"][row] > present):
             return None
-        timeout = _rounded_up(untimed["longest_wait"][row])
+        timeout = rounded_up(untimed["longest_wait"][row])
         capacity = int(untimed["capacity"][row])
         reason = (
             f"No capacity fits with the timeout of {seconds(present)}. Use {seconds(timeout)} "

@@ -89,6 +89,7 @@ def test_watch_waits_for_the_server_and_outlasts_it_and_its_own_restart(past):
     ("arguments", "said"),
     [
         (["replay", "URL", "trace.csv"], "read by itself"),
+        (["replay", "localhost:9090"], "write http://localhost:9090"),
         (["replay", "URL", "--since", "yesterday"], "neither a duration"),
         (["replay", "URL", "--since", "1h", "--until", "2h"], "--since must be before"),
         (["replay", "URL", "--system", "envy"], "not one of elasticsearch, envoy"),

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bufferscope.core.errors import InputError
@@ -101,6 +102,9 @@ class Metrics:
     def access(self, arguments: Sequence[str]) -> Access | None:
         """The server to read, if the arguments name one."""
         if not any(map(is_address, arguments)):
+            for each in arguments:
+                if re.fullmatch(r"[\w.-]+:[0-9]{2,5}(/.*)?", each) and not Path(each).exists():
+                    raise InputError(f"{each}: no such file; for a server, write http://{each}")
             return None
         if len(set(arguments)) > 1:
             raise InputError(

@@ -159,6 +159,8 @@ class Client:
                     f"{name}: its certificate is not trusted ({cause}); "
                     "name its authority's certificate with --ca-file"
                 ) from None
+            if "WRONG_VERSION_NUMBER" in cause:
+                raise InputError(f"{name} does not speak TLS; try it with http://") from None
             down = Unavailable(f"{name} does not answer ({cause})")
             if isinstance(error, httpx.ConnectError | httpx.ConnectTimeout) and not self._connected:
                 # More likely a wrong address than a restart.

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bufferscope.core.estimate import Estimate
-from bufferscope.core.settings import Settings
-from bufferscope.core.wording import counted, percent
+from bufferscope.core.wording import counted
 from bufferscope_adapters.outputs import ladder, text, words
 from bufferscope_adapters.systems.scraped.history import History
 from bufferscope_adapters.systems.scraped.system import OTHER_LOSSES, System
@@ -18,10 +17,6 @@ _RECENT = 3_600_000
 _NEAR = 0.7
 #: A limit is far too large at this many times what was needed, and from this size.
 _FAR_TOO_LARGE, _WORTH_SHRINKING = 10, 50
-#: The losses that a suggestion aims at, the stricter first.
-_AIMS = (0.001, 0.01)
-#: Where nothing was lost, it still leaves this many waiting places.
-_FEWEST_PLACES = 10
 #: A capacity that would have lost less than this part of one job was not needed.
 _HARDLY_A_JOB = 0.05
 
@@ -40,6 +35,11 @@ class FirstLook:
     @property
     def limit(self) -> float | None:
         return self.shown_limit or self.on_gauge(ladder.current_capacity(self.estimate), own=True)
+
+    @property
+    def needed(self) -> float:
+        """The highest depth, at a scrape or between two."""
+        return max(self.history.peak, self._rebuilt_peak())
 
     def on_gauge(self, capacity: float | None, *, own: bool = False) -> float | None:
         """A capacity as the depth's gauge counts it. The queue's `own` is not for a what-if."""
@@ -62,62 +62,18 @@ class FirstLook:
         seen = f"at most {text.number(history.peak)} {held} at a scrape"
         if not limit:
             unseen = f"{seen}, and its metrics show no limit (give --capacity if it has one)"
-            return (
-                ("ok", f"nothing was lost; {unseen}") if self.counts_losses else ("unknown", unseen)
-            )
+            return "ok" if self.counts_losses else "unknown", unseen
         if history.peak >= limit:
             uncounted = "" if self.counts_losses else ", and it does not count what it refuses"
             return "full", f"it reached its limit of {text.number(limit)}{uncounted}"
         seen += f", of a limit of {text.number(limit)}"
-        needed = max(history.peak, self._rebuilt_peak())
-        if needed > history.peak:
+        if (needed := self.needed) > history.peak:
             seen += f"; between scrapes it may have reached {text.number(min(needed, limit))}"
         if needed >= _NEAR * limit:
             return "near", seen
         if limit >= max(_FAR_TOO_LARGE * needed, _WORTH_SHRINKING):
             return "oversized", seen
-        return ("ok", f"nothing was lost; {seen}") if self.counts_losses else ("unknown", seen)
-
-    def suggestion(self, state: str, settings: Settings) -> tuple[float, str] | None:
-        """Where there is no advice: a capacity worth trying, and its effect."""
-        estimate = self.estimate
-        on_delay = settings.max_wait is not None or settings.deadline is not None
-        unadvised = estimate.advice.verdict in ("no_target", "not_enough_data")
-        if on_delay or not unadvised or words.trust(estimate) == "failed":
-            return None
-        if state in ("dropping", "dropped", "full"):
-            return self._against_losses((settings.max_loss,) if settings.max_loss else _AIMS)
-        if state in ("near", "oversized") and not estimate.what_if:
-            return self._with_room()
-        return None
-
-    def _against_losses(self, aims: tuple[float, ...]) -> tuple[float, str] | None:
-        estimate = self.estimate
-        curve, current = estimate.curve, ladder.current_capacity(estimate) or 0
-        for column in ("loss_high", "loss"):
-            # A trace ends, so some capacity swallows any overload in it. That is no answer.
-            for aim in (aim for aim in aims if not estimate.load * (1 - aim) >= 1):
-                met = np.flatnonzero(curve[column] <= aim)[:1]
-                if len(met) and curve["capacity"][met[0]] > current:
-                    return float(curve["capacity"][met[0]]), self._effect(met[0], aim)
-        return None
-
-    def _with_room(self) -> tuple[float, str] | None:
-        """Only rebuilt traffic tells what happened between the scrapes."""
-        estimate, needed = self.estimate, max(self.history.peak, self._rebuilt_peak())
-        if estimate.method != "reconstruction" or np.isnan(estimate.curve["loss_high"]).all():
-            return None
-        held = estimate.in_service if self.system.gauge == "waiting" else 0
-        capacity = max(2 * needed + held, estimate.in_service + _FEWEST_PLACES)
-        return capacity, "would have had at least twice the room that it needed"
-
-    def _effect(self, row: int, aim: float) -> str:
-        high, wait = (self.estimate.curve[name][row] for name in ("loss_high", "p99_wait"))
-        lost = f"at most {percent(aim)}"
-        if high > aim:
-            lost = f"about {percent(aim)}, but perhaps {percent(high, bound=True)}"
-        cost = f", with a p99 wait of {text.seconds(wait)}" if np.isfinite(wait) else ""
-        return f"would have lost {lost}{cost}"
+        return "ok" if self.counts_losses else "unknown", seen
 
     def _losses(self) -> tuple[str, str] | None:
         history = self.history

@@ -29,7 +29,7 @@ def setting_for(system: System, labels: Labels, advice: Advice, estimate: Estima
         templates.append(system.setting)
     if timeout is not None and math.isfinite(timeout):
         figures["milliseconds"] = max(math.ceil(round(timeout * 1000, 6)), 1)
-        templates.append(system.timeout_setting)
+        templates.append(system.timeout_setting or "a timeout of $milliseconds ms")
     template = " and ".join(filter(None, templates))
     # The line will be pasted into a configuration or a shell, and anyone may have set a label.
     words = {

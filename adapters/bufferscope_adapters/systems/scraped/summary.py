@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from bufferscope.advice.replicas import pooled
-from bufferscope.core.estimate import Advice, Estimate
+from bufferscope.core.estimate import Estimate
 from bufferscope.core.finding import Finding
 from bufferscope.core.settings import Settings
 from bufferscope.core.wording import counted
@@ -18,6 +18,7 @@ from bufferscope_adapters.systems.scraped.history import History
 from bufferscope_adapters.systems.scraped.items import Unconverted
 from bufferscope_adapters.systems.scraped.rows import RowMaker, Rows
 from bufferscope_adapters.systems.scraped.setting import setting_for
+from bufferscope_adapters.systems.scraped.suggestion import suggest
 from bufferscope_adapters.systems.scraped.system import LOSSES, OTHER_LOSSES, System
 
 #: The counters that say how many jobs there were.
@@ -85,16 +86,14 @@ def summarise(
     look = FirstLook(system, estimate, history, newest.limit, counts_losses, now)
     state, reason = look.verdict()
     labels, advice = newest.replica.shared, estimate.advice
-    capacity, effect = look.suggestion(state, given) or (advice.capacity, None)
-    suggested = None
-    if capacity is not None and effect:
-        typed = setting_for(system, labels, Advice("ok", capacity), estimate)
-        suggested = (typed or estimate.named(capacity), effect)
+    capacity, suggested = advice.capacity, None
+    if worth_trying := suggest(look, state, given):
+        typed = setting_for(system, labels, worth_trying.as_advice(), estimate)
+        suggested = (typed or worth_trying.in_words(estimate), worth_trying.effect)
+        # Beside a target, only advice is listed and drawn as the limit to set.
         if advice.verdict == "no_target":
             estimate = replace(estimate, advice=replace(advice, reason=_NO_TARGET))
-        else:
-            # Beside a target, only advice is listed and drawn as the limit to set.
-            capacity = None
+            capacity = worth_trying.capacity
     figures = [
         ReplicaFigures(name, each.observed.jobs, each.observed.lost, record.history.peak)
         for name, (record, each) in zip(names, replicas, strict=True)

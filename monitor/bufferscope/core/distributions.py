@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
@@ -203,18 +204,26 @@ class Empirical(Distribution):
         shares = np.ones(len(given)) if weights is None else checked_numbers("weights", weights)
         if len(shares) != len(given):
             raise InputError(f"give one weight for each value, not {len(shares)} for {len(given)}")
-        if not np.any(given[shares > 0] > 0):
+        kept, weights = given[shares > 0], shares[shares > 0]
+        if not kept.any():
             raise InputError("an empirical distribution needs a value above 0 that has weight")
+        if not (kept[1:] > kept[:-1]).all():
+            kept, position = np.unique(kept, return_inverse=True)
+            weights = np.bincount(position, weights)
         #: The distinct values in order, and the chance of each.
-        self.values, position = np.unique(given[shares > 0], return_inverse=True)
-        self.weights: Floats = np.bincount(position, shares[shares > 0]) / shares.sum()
+        self.values: Floats = kept
+        self.weights: Floats = weights / shares.sum()
         self.mean = _mean(float(self.weights @ self.values))
         self.scv = float(self.weights @ (self.values / self.mean - 1) ** 2)
         self._light_from = float(self.values[-1])
-        self._tails = [
+
+    @cached_property
+    def _tails(self) -> list[Floats]:
+        tails = [
             np.append(np.cumsum((self.weights * self.values**k)[::-1])[::-1], 0) for k in range(3)
         ]
-        self._tails[0] /= self._tails[0][0]
+        tails[0] /= tails[0][0]
+        return tails
 
     def sample(self, rng: np.random.Generator, n: int) -> Floats:
         return rng.choice(self.values, n, p=self.weights)

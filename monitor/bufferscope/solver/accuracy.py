@@ -57,9 +57,10 @@ def refined(
 
 def is_straight(logs: Floats, tolerance: float) -> bool:
     """Whether evenly spaced logs lie on a line: the sign that a tail has become geometric."""
-    if not np.all(np.isfinite(logs)):
+    if not np.isfinite(logs).all():
         return False
-    return bool(np.abs(logs - np.linspace(logs[0], logs[-1], len(logs))).max() <= tolerance)
+    line = logs[0] + np.arange(len(logs)) * ((logs[-1] - logs[0]) / max(len(logs) - 1, 1))
+    return bool(np.abs(logs - line).max() <= tolerance)
 
 
 def log(values: ArrayLike) -> Floats:
@@ -74,7 +75,9 @@ def flushed(values: Floats) -> Floats:
 
 def trimmed(values: Floats) -> Floats:
     """Without the zeros at the end, which would only slow a convolution down."""
-    kept = np.flatnonzero(values)
+    if values[-1]:
+        return values
+    kept = values.nonzero()[0]
     return values[: kept[-1] + 1 if len(kept) else 1]
 
 

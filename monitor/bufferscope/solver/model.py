@@ -17,6 +17,10 @@ from bufferscope.numerics.arrays import Floats
 Profile = Callable[[Floats], Floats]
 
 _LEAST_LOAD, _MOST_LOAD = 1e-12, 1e6
+#: What each is called, its least and its most, and those in words.
+_RATE = ("arrival rate", 0.0, 1e150, "0 or more")
+_SPEED = ("speed", 1e-150, 1e150, "above 0")
+_JOINING = ("joining probability", 0.0, 1.0, "from 0 to 1")
 
 
 @dataclass(frozen=True)
@@ -55,22 +59,22 @@ class Model:
             )
 
     def arrival_rate_at(self, work: float) -> float:
-        return float(self.arrival_rates(np.array([work]))[0])
+        return _at(self.arrival_rate, work, *_RATE)
 
     def speed_at(self, work: float) -> float:
-        return float(self.speeds(np.array([work]))[0])
+        return _at(self.speed, work, *_SPEED)
 
     def joining_at(self, work: float) -> float:
-        return float(self.joinings(np.array([work]))[0])
+        return _at(self.joining, work, *_JOINING)
 
     def arrival_rates(self, work: Floats) -> Floats:
-        return evaluated("arrival rate", self.arrival_rate, work, 0, 1e150, "0 or more")
+        return evaluated(self.arrival_rate, work, *_RATE)
 
     def speeds(self, work: Floats) -> Floats:
-        return evaluated("speed", self.speed, work, 1e-150, 1e150, "above 0")
+        return evaluated(self.speed, work, *_SPEED)
 
     def joinings(self, work: Floats) -> Floats:
-        return evaluated("joining probability", self.joining, work, 0, 1, "from 0 to 1")
+        return evaluated(self.joining, work, *_JOINING)
 
     @cached_property
     def first_speed(self) -> float:
@@ -126,8 +130,16 @@ class Model:
         return self.first_speed if not policy.limits_work and not callable(self.speed) else 1.0
 
 
+def _at(
+    given: float | Profile, work: float, name: str, least: float, most: float, allowed: str
+) -> float:
+    if isinstance(given, float) and least <= given <= most:
+        return float(given)
+    return float(evaluated(given, np.array([work]), name, least, most, allowed)[0])
+
+
 def evaluated(
-    name: str, given: float | Profile, work: Floats, least: float, most: float, allowed: str
+    given: float | Profile, work: Floats, name: str, least: float, most: float, allowed: str
 ) -> Floats:
     if not callable(given):
         if not isinstance(given, Real) or not least <= float(given) <= most:

@@ -9,6 +9,9 @@ from bufferscope.core.distributions import Distribution, Empirical, Gamma
 from bufferscope.numerics.arrays import Floats
 
 Complexes = NDArray[np.complex128]
+#: Below this many arrivals in a service, the powers and factorials in their chances fit a float.
+_SMALL_MEAN = 30.0
+_FACTORIALS = np.array([float(math.factorial(count)) for count in range(150)])
 
 
 def as_mixture(service: Distribution, load: float, levels: int) -> Gamma | Empirical:
@@ -70,16 +73,25 @@ def _poissons(service: Empirical, n: int) -> tuple[float, Floats, float]:
     means, weights = service.values, service.weights
     log_none = float(np.logaddexp.reduce(np.log(weights) - means))
     # Each mean's counts are taken over a band outside which their chance is below 1e-40.
-    lows = np.maximum(np.floor(means - 14 * np.sqrt(means)), 0)
-    near, huge = (means > 0) & (lows <= n), lows > n
-    widths = (means[near] + 14 * np.sqrt(means[near]) + 40 - lows[near]).astype(np.int64)
-    starts = np.cumsum(widths) - widths - lows[near].astype(np.int64)
-    counts = np.arange(widths.sum()) - np.repeat(starts, widths)
-    size = max(int(counts.max(initial=0)), n) + 1
-    log_factorials = np.append(0, np.cumsum(np.log(np.arange(1, size))))
-    logs = counts * np.repeat(np.log(means[near]), widths) - log_factorials[counts]
-    logs += np.repeat(np.log(weights[near]) - means[near], widths)
-    chances = np.bincount(counts, np.exp(logs), size)
-    more = np.cumsum(chances[:0:-1])[::-1]
-    far = more[n:].sum() + weights[huge] @ (means[huge] - n)
-    return log_none, more[:n] + weights[huge].sum(), float(far)
+    reach = 14 * np.sqrt(means)
+    lows, highs = np.maximum(np.floor(means - reach), 0), means + reach + 40
+    small, near = int(np.searchsorted(means, _SMALL_MEAN)), int(np.searchsorted(lows, n, "right"))
+    chances = np.zeros(max(int(highs[:near].max(initial=0)), n) + 1)
+    if small > (first := int(means[0] == 0)):
+        # As in `transform`, each count is a coarse step plus a fine one.
+        part, size = slice(first, small), int(highs[small - 1])
+        fine, log_means = np.arange(math.isqrt(size) + 1)[:, None], np.log(means[part])
+        coarse = np.exp(fine * len(fine) * log_means + np.log(weights[part]) - means[part])
+        chances[:size] = (coarse @ np.exp(fine * log_means).T).ravel()[:size] / _FACTORIALS[:size]
+    if near > small:
+        part = slice(small, near)
+        widths = (highs[part] - lows[part]).astype(np.int64)
+        starts = widths.cumsum() - widths - lows[part].astype(np.int64)
+        counts = np.arange(widths.sum()) - starts.repeat(widths)
+        log_factorials = np.log(np.arange(len(chances)).clip(1)).cumsum()
+        logs = counts * np.log(means[part]).repeat(widths) - log_factorials[counts]
+        logs += (np.log(weights[part]) - means[part]).repeat(widths)
+        chances += np.bincount(counts, np.exp(logs), len(chances))
+    more = chances[:0:-1].cumsum()[::-1]
+    far = more[n:].sum() + weights[near:] @ (means[near:] - n)
+    return log_none, more[:n] + weights[near:].sum(), float(far)

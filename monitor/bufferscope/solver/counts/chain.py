@@ -5,33 +5,64 @@ Everything is kept in logs, and nothing is subtracted, so overload and tiny loss
 """
 
 import math
+import operator
 from dataclasses import dataclass
 
 import numpy as np
 
 from bufferscope.core.distributions import Empirical, Gamma
-from bufferscope.numerics.arrays import Floats, padded
+from bufferscope.numerics.arrays import Floats, Ints, padded
 from bufferscope.solver.accuracy import Effort, convolved, flushed, is_straight, log, trimmed
 from bufferscope.solver.counts.arrivals import arrival_counts
 
 _LOG_UNDERFLOW = math.log(1e-280)
+_FIRST_TERMS = 32
 
 
 @dataclass(frozen=True)
 class Chain:
-    """Logs of time, up to one constant. Both end early if the levels past them are unknown."""
+    """Logs of time, up to one constant."""
 
     #: With j jobs present, under any limit above j.
     log_time: Floats
     #: With j + 1 jobs present, under the limit j + 1.
     log_full: Floats
+    #: What each further level adds to both. `None` if the levels past them are unknown.
+    slope: float | None = None
+
+    def through(self, levels: int) -> "Chain":
+        """With just this many levels spelled out, or as many as are known."""
+        if self.slope is None or levels <= len(self.log_time):
+            return Chain(self.log_time[:levels], self.log_full[:levels])
+        further = self.slope * np.arange(1, levels - len(self.log_time) + 1)
+        return Chain(
+            np.append(self.log_time, self.log_time[-1] + further),
+            np.append(self.log_full, self.log_full[-1] + further),
+        )
+
+    def at(self, limits: Ints) -> tuple[Floats, Floats]:
+        """The logs of the time below each limit and of the time at it, however far out.
+
+        >>> np.exp(birth_death(0.5, 1, 3).at(np.array([1, 3])))
+        array([[1.   , 1.75 ],
+               [0.5  , 0.125]])
+        """
+        rows = np.minimum(limits, len(self.log_time)) - 1
+        below, full = np.logaddexp.accumulate(self.log_time)[rows], self.log_full[rows]
+        if self.slope is None:
+            return below, full
+        further, rate = limits - 1 - rows, max(abs(self.slope), 1e-300)
+        # A geometric series, as its largest term times a factor between 1 and its length.
+        factor = log(np.expm1(-rate * further) / math.expm1(-rate))
+        series = self.log_time[-1] + np.maximum(self.slope, self.slope * further) + factor
+        return np.logaddexp(below, series), full + self.slope * further
 
 
 def birth_death(offered: float, servers: int, levels: int) -> Chain:
     """M/M/c/K. Up to K = c it is Erlang's loss system, whatever the service distribution."""
-    steps = np.log(offered / np.minimum(np.arange(1, levels + 1), servers))
+    steps = np.log(offered / np.arange(1, min(levels, servers) + 1))
     logs = np.append(0, np.cumsum(steps))
-    return Chain(logs[:-1], logs[1:])
+    return Chain(logs[:-1], logs[1:], float(steps[-1]) if levels > servers else None)
 
 
 def embedded(service: Gamma | Empirical, levels: int, effort: Effort) -> Chain:
@@ -40,15 +71,9 @@ def embedded(service: Gamma | Empirical, levels: int, effort: Effort) -> Chain:
     while True:
         chain = _first_levels(service, n)
         if n >= levels:
-            return Chain(chain.log_time[:levels], chain.log_full[:levels])
-        if (slope := _final_slope(chain, service)) is not None:
-            further = slope * np.arange(1, levels - n + 1)
-            return Chain(
-                np.append(chain.log_time, chain.log_time[-1] + further),
-                np.append(chain.log_full, chain.log_full[-1] + further),
-            )
-        if n >= effort.levels:
-            return chain
+            return chain.through(levels)
+        if (slope := _final_slope(chain, service)) is not None or n >= effort.levels:
+            return Chain(chain.log_time, chain.log_full, slope)
         n = min(4 * n, levels, effort.levels)
 
 
@@ -76,12 +101,13 @@ def _first_levels(service: Gamma | Empirical, n: int) -> Chain:
 
 def _tilt(log_kernel: Floats) -> float:
     """The t at which the sum of kernel(d) exp(td), from d = 1, is 1."""
-    steps = np.arange(1, len(log_kernel) + 1)
+    steps = np.arange(1.0, len(log_kernel) + 1)
     # From here one term is 1 and none is more, so Newton's method falls steadily to the root.
     tilt = float(np.min(-log_kernel / steps))
     for _ in range(100):
         terms = np.exp(log_kernel + tilt * steps)
-        change = math.log(terms.sum()) * terms.sum() / (terms @ steps)
+        total = float(terms.sum())
+        change = math.log(total) * total / float(terms @ steps)
         tilt -= change
         if abs(change) * len(steps) < 1e-3:
             break
@@ -90,11 +116,17 @@ def _tilt(log_kernel: Floats) -> float:
 
 def _renewals(kernel: Floats) -> Floats:
     """The series of 1 / (1 − kernel), doubling its length with two convolutions at a time."""
-    series = np.ones(1)
+    # The first terms are too few to be worth a call of numpy's.
+    first = [1.0]
+    for _ in (start := kernel[1:_FIRST_TERMS].tolist()):
+        first.append(sum(map(operator.mul, start, reversed(first))))
+    series = flushed(np.array(first))
     while (known := len(series)) < len(kernel):
         size = min(2 * known, len(kernel))
         carried = padded(np.convolve(series, trimmed(kernel[:size])), size)[known:]
-        series = np.append(series, flushed(convolved(series[: size - known], flushed(carried))))
+        series = np.concatenate(
+            [series, flushed(convolved(series[: size - known], flushed(carried)))]
+        )
     return series
 
 
@@ -108,5 +140,5 @@ def _final_slope(chain: Chain, service: Gamma | Empirical) -> float | None:
     tolerance = 1e-8 * max(1, abs(slope))
     # Unless the queue is overloaded, a few very long jobs would take over at some later level.
     no_surprise = service.mean > 1 or service._light_from < n / 2
-    straight = all(is_straight(logs[n // 2 :], tolerance) for logs in vars(chain).values())
-    return slope if no_surprise and straight else None
+    ends = (chain.log_time[n // 2 :], chain.log_full[n // 2 :])
+    return slope if no_surprise and all(is_straight(logs, tolerance) for logs in ends) else None

@@ -31,11 +31,13 @@ def count_figures(
     else:
         service = as_mixture(model.service, offered, min(levels, effort.levels))
         chain = embedded(service, levels, effort)
-    known = capacities <= len(chain.log_time)
-    limits = np.minimum(capacities, len(chain.log_time)).astype(np.int64)
-    log_admitted = np.logaddexp.accumulate(chain.log_time)[limits - 1]
-    log_all = np.logaddexp(log_admitted, chain.log_full[limits - 1])
-    figures = {"loss": np.exp(chain.log_full[limits - 1] - log_all)}
+    reach = len(chain.log_time) if chain.slope is None else levels
+    known, limits = capacities <= reach, np.minimum(capacities, reach).astype(np.int64)
+    log_admitted, log_full = chain.at(limits)
+    log_all = np.logaddexp(log_admitted, log_full)
+    figures = {"loss": np.exp(log_full - log_all)}
+    if distributions or not loss_only:
+        chain = chain.through(levels)
     if not loss_only:
         rate, admitted = model.arrival_rate_at(0.0), np.exp(log_admitted - log_all)
         places = np.maximum(limits - model.servers, 0)

@@ -111,12 +111,13 @@ def _from_files(files: list[str], options: Options) -> "Snapshot":
     announce_compiling()
     make_queues = partial(Queues, settings_for, proxy_setting, **vars(intake))
     with progress_bar(paths) as progress:
-        if not (cluster.scheduler or cluster.workers):
-            return replay_files(paths, reading, make_queues, progress).snapshot()
-        from bufferscope_adapters.cluster.replay import replay_on
+        if cluster.scheduler or cluster.workers:
+            from bufferscope_adapters.cluster.replay import replay_on
 
-        with connect(cluster.scheduler, cluster.workers) as client:
-            return replay_on(client, paths, reading, make_queues, progress)
+            with connect(cluster.scheduler, cluster.workers) as client:
+                return replay_on(client, paths, reading, make_queues, progress)
+        queues = replay_files(paths, reading, make_queues, progress)
+    return queues.snapshot(queues.estimate_all())
 
 
 def _from_saved_metrics(paths: list[str], options: Options) -> "Snapshot":

@@ -17,6 +17,7 @@ from bufferscope.observer import Observer, estimate_with, restore_observer, save
 from bufferscope_adapters.formats.batch import NOT_THEIR_FAULT, Origin, Skipped
 from bufferscope_adapters.formats.options import TABLES, mappings
 from bufferscope_adapters.outputs.snapshot import Snapshot
+from bufferscope_adapters.pipeline.forks import for_each
 
 MAX_QUEUES = 1000
 #: Examples logged for each reason. After them only the count is, each time it grows tenfold.
@@ -110,6 +111,10 @@ class Queues:
         if queue not in self._estimates:
             self._estimates[queue] = _estimate(self.observers[queue], self.origins[queue])
         return self._estimates[queue]
+
+    def estimate_all(self) -> dict[str, Estimate]:
+        """On every core, for a process that has finished reading."""
+        return for_each(list(self.observers), self.estimate)
 
     def preview(self, queue: str, ahead: Trace | None, origin: Origin) -> Estimate:
         """The estimate that there would be after learning `ahead`, which is not learned."""

@@ -10,12 +10,14 @@ _WORTH_A_THREAD = 2_000_000
 _MOST_THREADS = 8
 
 
-def in_parts(work: Callable[[int, int], None], steps: int) -> None:
-    """Call `work(part, parts)` for every part, each in a thread, with no more parts than pay.
+def cores() -> int:
+    """How many to use: `NUMBA_NUM_THREADS`, which is by default those that the process may."""
+    return int(min(numba.config.NUMBA_NUM_THREADS, _MOST_THREADS))
 
-    `NUMBA_NUM_THREADS` limits them, and is by default the cores that the process may use.
-    """
-    parts = max(min(steps // _WORTH_A_THREAD, numba.config.NUMBA_NUM_THREADS, _MOST_THREADS), 1)
+
+def in_parts(work: Callable[[int, int], None], steps: int) -> None:
+    """Call `work(part, parts)` for every part, each in a thread, with no more parts than pay."""
+    parts = max(min(steps // _WORTH_A_THREAD, cores()), 1)
     if parts == 1:
         work(0, 1)
         return

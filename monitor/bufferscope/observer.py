@@ -122,7 +122,7 @@ class Observer:
         self._flush()
         twin = copy.copy(self)
         twin._rows, twin._timebase = [], copy.copy(self._timebase)
-        twin._stream = self._stream and self._stream.fork()
+        twin._stream = copy.copy(self._stream)
         return twin
 
     def _learn_unusual(self, record: dict[str, Any]) -> None:
@@ -197,7 +197,7 @@ def save_observer(observer: Observer) -> Tree:
         "kind": observer._kind,
         "timebase": to_tree(observer._timebase),
         "model": to_tree(stream and stream.model),
-        "progress": to_tree(stream and stream.progress),
+        "progress": to_tree(stream and stream.progress.packed()),
     }
 
 
@@ -214,7 +214,7 @@ def restore_observer(tree: Tree, settings: Settings) -> Observer:
     if tree["model"] is not None:
         observer._kind = tree["kind"]
         model = from_tree(_MODELS[tree["kind"]], tree["model"] | {"settings": to_tree(settings)})
-        observer._stream = Stream(model, from_tree(Progress, tree["progress"]))
+        observer._stream = Stream(model, from_tree(Progress, tree["progress"]).unpacked())
         observer._timebase = from_tree(Timebase, tree["timebase"])
     return observer
 
@@ -231,5 +231,5 @@ def _nothing_yet(settings: Settings) -> Estimate:
         Observed(jobs=0, lost=0),
         Audit(findings=(Finding("no_records", "no records have been seen yet"),)),
         unit=unit,
-        ladder=grid.ladder,
+        ladder=grid.ladder.copy(),
     )

@@ -3,6 +3,7 @@
 import contextlib
 import fcntl
 import hashlib
+import io
 import json
 import math
 import os
@@ -27,25 +28,46 @@ def encode(tree: Tree) -> bytes:
     >>> decode(encode({"times": np.array([0.5, np.inf]), "rest": b"1,2"}))
     {'times': array([0.5, inf]), 'rest': b'1,2'}
     """
-    blob = bytearray()
+    return b"".join(_pieces(tree))
+
+
+def _pieces(tree: Tree) -> list[bytes]:
+    """The file in order. Arrays are compressed as they come, so that none is held twice."""
+    frame, size = _Pieces(), 0
 
     def refer(value: object) -> object:
+        nonlocal size
         if isinstance(value, np.generic):
             return value.item()
         if isinstance(value, bytes):
-            reference = {"$type": "bytes", "$at": [len(blob), len(value)]}
+            reference = {"$type": "bytes", "$at": [size, len(value)]}
         elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
-            reference = {"$type": value.dtype.str, "$at": [len(blob), *value.shape]}
+            reference = {"$type": value.dtype.str, "$at": [size, *value.shape]}
         else:
             raise TypeError(f"a checkpoint cannot hold {value!r}")
-        blob.extend(value if isinstance(value, bytes) else value.tobytes())
+        size += body.write(value if isinstance(value, bytes) else value.tobytes())
         return reference
 
-    text = json.dumps(tree, default=refer, separators=(",", ":"), check_circular=False).encode()
-    header = b"bufferscope checkpoint %d %d %d\n" % (VERSION, len(text), len(blob))
-    blob += text
-    data: bytes = header + pa.Codec("zstd", 1).compress(blob, asbytes=True)
-    return data + hashlib.sha256(data).digest()
+    with pa.output_stream(pa.PythonFile(frame, "w"), "zstd", buffer_size=1 << 18) as body:
+        text = json.dumps(tree, default=refer, separators=(",", ":"), check_circular=False).encode()
+        body.write(text)
+    pieces = [b"bufferscope checkpoint %d %d %d\n" % (VERSION, len(text), size), *frame.written]
+    digest = hashlib.sha256()
+    for piece in pieces:
+        digest.update(piece)
+    return [*pieces, digest.digest()]
+
+
+class _Pieces(io.RawIOBase):
+    def __init__(self) -> None:
+        self.written: list[bytes] = []
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        self.written.append(bytes(data))
+        return len(data)
 
 
 def decode(data: bytes) -> Tree:
@@ -105,10 +127,10 @@ class StateFolder:
 
     def save(self, tree: Tree) -> None:
         """Replace the checkpoint, or raise `OSError` and leave the last one as it was."""
-        data, draft = encode(tree), f"{self.path.name}.tmp"
+        pieces, draft = _pieces(tree), f"{self.path.name}.tmp"
         try:
             with open(draft, "wb", opener=self._open) as file:
-                file.write(data)
+                file.writelines(pieces)
                 file.flush()
                 os.fsync(file.fileno())
             os.replace(draft, self.path.name, src_dir_fd=self._folder, dst_dir_fd=self._folder)

@@ -160,7 +160,7 @@ def _raised(floor: _Floor | None, estimate: Estimate) -> _Floor:
         drifts = max(drifts, floor.drifts)
         # With another server count the same capacity is another queue, whose counter is its own.
         if floor.servers == estimate.servers and len(lost) and len(floor.shadow_lost):
-            _, old, new = np.intersect1d(floor.capacities, capacities, return_indices=True)
-            lost = lost.copy()
-            lost[new] = np.fmax(lost[new], floor.shadow_lost[old])
+            old = floor.capacities.searchsorted(capacities).clip(max=len(floor.capacities) - 1)
+            same = floor.capacities[old] == capacities
+            lost = np.where(same, np.fmax(lost, floor.shadow_lost[old]), lost)
     return _Floor(estimate.servers, jobs, capacities, lost, drifts)

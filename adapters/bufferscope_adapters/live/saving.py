@@ -8,6 +8,7 @@ from bufferscope.core.errors import InputError
 from bufferscope.numerics.state import Tree
 from bufferscope_adapters.clock import Clock
 from bufferscope_adapters.live.checkpoint import StateFolder
+from bufferscope_adapters.live.memory import release_unused
 
 if TYPE_CHECKING:
     from bufferscope_adapters.control.controller import Controller
@@ -81,6 +82,7 @@ class Saver:
             if self._failing:
                 log.info("wrote %s again", self._folder.path)
             self._failing, self._saved = False, progress
+        release_unused()
         self._state.note_checkpoint(ok=not self._failing)
         cost = self._clock.monotonic() - began
         # A large checkpoint comes as seldom as the promise allows, and reading keeps at least half

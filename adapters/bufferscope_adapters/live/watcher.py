@@ -9,6 +9,7 @@ from bufferscope.core.errors import InputError
 from bufferscope_adapters.clock import Clock
 from bufferscope_adapters.live.deciding import Decider
 from bufferscope_adapters.live.feed import Feed
+from bufferscope_adapters.live.memory import release_unused
 from bufferscope_adapters.live.pacing import Pace, Paced
 from bufferscope_adapters.live.publisher import Publisher
 from bufferscope_adapters.outputs.snapshot import Snapshot
@@ -48,7 +49,7 @@ class Watcher:
         self._clock = clock
         self._heard = self._began = clock.monotonic()
         self._decider = Decider(controller, clock)
-        self._said_ended = False
+        self._said_ended = self._had_backlog = False
         #: `None` while catching up after a restart.
         self.snapshot: Snapshot | None = Snapshot()
 
@@ -70,8 +71,12 @@ class Watcher:
         else:
             return 0.0
         self.snapshot = self._decider.decided(self.publisher.snapshot, caught_up=not self.behind)
+        self._had_backlog |= self.behind
         if self.behind or (quiet and self.feed.changed):
             return 0.0
+        if self._had_backlog and not self.feed.changed:
+            release_unused()
+            self._had_backlog = False
         # A read costs most for each queue that it touches, so with many queues fewer are better.
         return min(max(POLL, 2 * (now - began)), _LONGEST_POLL)
 

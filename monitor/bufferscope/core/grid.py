@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -49,6 +50,7 @@ class Grid:
         return Grid(np.union1d(self.capacities, [capacity]), self.ladder, self.probes, self.asked)
 
 
+@lru_cache(maxsize=64)
 def count_grid(servers: int, asked: tuple[float, ...] | None) -> Grid:
     """Every number of waiting places up to 256, then 16 for each doubling up to 65,536."""
     doublings = 2.0 ** np.arange(8, 16)
@@ -74,6 +76,7 @@ def _grid(fine: Floats, ladder: Floats, probes: Floats, asked: tuple[float, ...]
     return Grid(np.unique(np.concatenate([fine, ladder, probes])), ladder, probes, bool(asked))
 
 
+@lru_cache(maxsize=64)
 def _round_numbers(steps: tuple[int, ...], first: int, last: int) -> Floats:
     # Read from text, so that 0.3 is the same float as the 0.3 that a user types.
     return np.array([float(f"{s}e{power - 1}") for power in range(first, last) for s in steps])

@@ -1,6 +1,7 @@
 """What the observer needs from the estimator of one kind of trace."""
 
-from typing import Protocol, runtime_checkable
+from collections.abc import Hashable
+from typing import Any, Protocol, runtime_checkable
 
 from bufferscope.core.estimate import Estimate
 from bufferscope.core.settings import Settings
@@ -13,7 +14,7 @@ class Model(Protocol):
 
     The observer cuts the trace into chunks at places that do not depend on the user's batches,
     keeps the window of tallies, and adds the advice. To estimate, it runs the records that are
-    not yet in a chunk through a deep copy of the model.
+    not yet in a chunk through a copy of the model.
     """
 
     def __init__(self, settings: Settings) -> None:
@@ -26,7 +27,10 @@ class Model(Protocol):
         """
 
     def estimate(self, tally: Tally) -> Estimate:
-        """The figures for the window that `tally` sums up, whose counters span the whole trace."""
+        """The figures for the window that `tally` sums up, whose counters span the whole trace.
+
+        Changes nothing.
+        """
 
 
 @runtime_checkable
@@ -36,3 +40,9 @@ class TimesJobs(Protocol):
     def look_ahead(self, chunk: Columns) -> None: ...
 
     def services(self, chunk: Columns) -> Floats: ...
+
+    def outlook(self) -> Hashable | None:
+        """All that looking ahead has settled about the pieces' tallies; `None` if it is more."""
+
+    def resumed(self, earlier: Any) -> Model:
+        """A model that has tallied some pieces with this outlook, as if it had looked this far."""

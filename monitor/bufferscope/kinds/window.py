@@ -92,7 +92,7 @@ class TalliedWindow:
             Audit(fit.passed, holds.passed, inferred=tuple(inferred), findings=findings),
             kind=kind,
             traffic_factor=self.settings.traffic_factor,
-            ladder=self.grid.ladder,
+            ladder=self.grid.ladder.copy(),
             totals=Totals(
                 outcomes, np.empty(0) if lost is None else accumulated(lost, len(shown))[shown]
             ),

@@ -23,6 +23,8 @@ def ratio(above: ArrayLike, below: ArrayLike) -> Floats:
     array([0.25,  nan])
     """
     divisor = np.asarray(below, dtype=np.float64)
+    if not divisor.ndim:
+        return np.asarray(np.divide(above, divisor if float(divisor) > 0 else np.nan))
     return np.asarray(np.asarray(above) / np.where(divisor > 0, divisor, np.nan))
 
 
@@ -40,7 +42,13 @@ def accumulated(steps: NDArray[Any], length: int) -> Floats:
     >>> accumulated(np.array([1, 2]), 4)
     array([1., 3., 3., 3.])
     """
-    return np.cumsum(padded(steps, length), axis=-1)
+    kept = min(length, steps.shape[-1])
+    if not kept:
+        return padded(steps, length)
+    sums = np.empty((*steps.shape[:-1], length))
+    np.add.accumulate(steps[..., :kept], axis=-1, dtype=np.float64, out=sums[..., :kept])
+    sums[..., kept:] = sums[..., kept - 1 : kept]
+    return sums
 
 
 def excess(values: Floats, edges: Floats, passed: Ints) -> Floats:

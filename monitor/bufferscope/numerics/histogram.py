@@ -73,12 +73,25 @@ class Histogram:
         array([0., 1.])
         """
         result = np.where(totals > 0, 0.0, np.nan)
-        rows = min(len(self.counts), len(totals))
-        if not self.counts.size or not rows:
-            return result
-        above = np.cumsum(self.counts[:rows, ::-1], axis=1, dtype=np.float64).cumsum(axis=0)
-        allowed = totals - np.ceil(share * totals - 1e-9)
-        top_down = np.append(self.middles()[::-1], 0.0)
-        result[:rows] += top_down[(above <= allowed[:rows, None]).sum(axis=1)]
-        result[rows:] += top_down[np.searchsorted(above[-1], allowed[rows:], side="right")]
+        if self.counts.size:
+            allowed = totals - np.ceil(share * totals - 1e-9)
+            counts = np.ascontiguousarray(self.counts, dtype=np.float64)
+            _add_quantiles(counts, allowed, self.middles(), np.zeros(counts.shape[1]), result)
         return result
+
+
+@compiled
+def _add_quantiles(
+    counts: Floats, allowed: Floats, middles: Floats, sums: Floats, result: Floats
+) -> None:
+    """Go down from the highest bin until more values than are `allowed` have been passed."""
+    for row in range(len(allowed)):
+        if row < len(counts):
+            for bin in range(len(sums)):
+                sums[bin] += counts[row, bin]
+        passed = 0.0
+        for bin in range(len(sums) - 1, -1, -1):
+            passed += sums[bin]
+            if passed > allowed[row]:
+                result[row] += middles[bin]
+                break

@@ -5,6 +5,8 @@ interval is a gamma one, with room above for one more cluster than was seen: Fay
 "Confidence intervals for directly standardized rates: a method based on the gamma distribution".
 """
 
+from functools import cache
+
 import numpy as np
 from scipy.special import gammaincinv, ndtri, stdtrit
 
@@ -26,18 +28,27 @@ def jackknife_error(without_each_block: Floats) -> Floats:
     blocks = len(without_each_block)
     if blocks < 2:
         return np.full(without_each_block.shape[1:], np.inf)
-    used = np.asarray(without_each_block.any(axis=0))
-    if used.ndim and not used.all():
-        # Most of a long curve lies past the last loss.
-        error = np.zeros(len(used))
-        error[used] = jackknife_error(without_each_block[:, used])
-        return error
-    swings = without_each_block - without_each_block.mean(axis=0)
-    squares = (swings**2).sum(axis=0)
-    alike = np.nan_to_num(ratio((swings[1:] * swings[:-1]).sum(axis=0), squares)).clip(0, 0.8)
-    student = stdtrit(blocks - 1, 1 - _TAIL) / ndtri(1 - _TAIL)
+    if without_each_block.ndim == 1:
+        return _jackknife(without_each_block)
+    # Most of a long curve lies past the last loss.
+    used = without_each_block.any(axis=0)
+    error = np.zeros(without_each_block.shape[1:])
+    error[used] = _jackknife(without_each_block[:, used])
+    return error
+
+
+def _jackknife(samples: Floats) -> Floats:
+    blocks = len(samples)
+    swings = samples - samples.sum(axis=0) / blocks
+    squares = (swings * swings).sum(axis=0)
+    alike = np.minimum(np.fmax(ratio((swings[1:] * swings[:-1]).sum(axis=0), squares), 0), 0.8)
     variance = squares * (blocks - 1) / blocks * (1 + alike) / (1 - alike)
-    return np.asarray(student * np.sqrt(variance))
+    return np.asarray(_students_factor(blocks) * np.sqrt(variance))
+
+
+@cache
+def _students_factor(blocks: int) -> float:
+    return float(stdtrit(blocks - 1, 1 - _TAIL) / ndtri(1 - _TAIL))
 
 
 def cluster_size(loss: Floats, error: Floats, jobs: float) -> float:
@@ -74,8 +85,8 @@ def _gamma_bounds(
 ) -> tuple[Floats, Floats]:
     # Blocks that happen to be alike cannot make the count surer than independent losses would.
     variance = np.maximum(np.minimum(error, 1) ** 2, loss * (1 - loss) / jobs) + 1e-300
-    one_more = np.maximum(cluster / jobs, np.nan_to_num(ratio(variance, loss)))
-    low = np.nan_to_num(_gamma_quantile(loss, variance, _TAIL))
+    one_more = np.fmax(cluster / jobs, ratio(variance, loss))
+    low = np.fmax(_gamma_quantile(loss, variance, _TAIL), 0)
     high = _gamma_quantile(loss + one_more, variance + one_more**2, 1 - _TAIL)
     # The gamma's shape overflows when every job was lost; the lower bound is then binomial.
     low = np.where(loss >= 1, _TAIL ** (cluster / jobs), low)

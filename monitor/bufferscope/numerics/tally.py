@@ -14,10 +14,12 @@ from numpy.typing import NDArray
 
 from bufferscope.numerics.arrays import Columns, Floats, Ints
 from bufferscope.numerics.histogram import Histogram
+from bufferscope.numerics.packing import Sparse, narrowed
 
 #: A tally keeps between half this many blocks and this many.
 MAX_BLOCKS = 64
 Value = TypeVar("Value")
+_NONE = np.empty((0, 0))
 
 
 def block_shift(records: int) -> int:
@@ -45,6 +47,8 @@ class Tally:
     restarts: bool = False
     #: Tallies with blocks of their own. One that `restarts` replaces those before it.
     parts: dict[str, "Tally"] = field(default_factory=dict)
+    #: Only while it is `packed`: the counts of its histograms.
+    sparse: dict[str, Sparse] = field(default_factory=dict)
 
     @property
     def records(self) -> int:
@@ -53,7 +57,7 @@ class Tally:
     def total(self, name: str) -> Floats:
         """An entry of `blocks` or `sums` over the whole stretch; 0 where there is none."""
         if name in self.blocks:
-            return np.asarray(self.blocks[name].sum(axis=0, dtype=np.float64))
+            return np.asarray(np.add.reduce(self.blocks[name], 0, np.float64))
         return np.asarray(self.sums.get(name, 0.0), dtype=np.float64)
 
     def without_each_block(self, name: str) -> Floats:
@@ -89,14 +93,30 @@ class Tally:
         return self | Tally(blocks=_grouped(self.blocks, groups))
 
     def packed(self) -> "Tally":
-        """The same, with whole numbers in the smallest type that holds them, for keeping."""
-        return self | Tally(
-            blocks={name: _packed(values) for name, values in self.blocks.items()},
+        """The same in less room, for keeping. It must be `unpacked` to be added or read."""
+        if self.sparse:
+            return self
+        return replace(
+            self,
+            blocks={name: narrowed(values) for name, values in self.blocks.items()},
             histograms={
-                name: Histogram(histogram.first, _packed(histogram.counts))
-                for name, histogram in self.histograms.items()
+                name: replace(each, counts=_NONE) for name, each in self.histograms.items()
             },
             parts={name: part.packed() for name, part in self.parts.items()},
+            sparse={name: Sparse.of(each.counts) for name, each in self.histograms.items()},
+        )
+
+    def unpacked(self) -> "Tally":
+        whole = {
+            name: Histogram(self.histograms[name].first, counts.whole())
+            for name, counts in self.sparse.items()
+        }
+        return replace(
+            self,
+            blocks={name: np.asarray(values, np.float64) for name, values in self.blocks.items()},
+            histograms=self.histograms | whole,
+            parts={name: part.unpacked() for name, part in self.parts.items()},
+            sparse={},
         )
 
 
@@ -133,12 +153,17 @@ def _chained(parts: Sequence[Columns]) -> Columns:
     # Number the groups without gaps, since one old block may span several new ones.
     groups[1:] = (groups[1:] != groups[:-1]).cumsum()
     split = len(parts[0]["records"])
-    result: Columns = {}
-    for part, own in zip(parts, (groups[:split], groups[split:]), strict=True):
-        for name, piece in _grouped(part, own).items():
-            whole = np.zeros((groups[-1] + 1, *piece.shape[1:]))
-            whole[own[0] : own[-1] + 1] = piece
-            result[name] = add_padded(result[name], whole) if name in result else whole
+    owns = groups[:split], groups[split:]
+    grouped = [_grouped(part, own) for part, own in zip(parts, owns, strict=True)]
+    spans, result = [slice(int(own[0]), int(own[-1]) + 1) for own in owns], {}
+    for name in grouped[0] | grouped[1]:
+        pieces = [
+            (span, part[name]) for span, part in zip(spans, grouped, strict=True) if name in part
+        ]
+        shape = map(max, pieces[0][1].shape[1:], pieces[-1][1].shape[1:])
+        whole = result[name] = np.zeros((spans[1].stop, *shape))
+        for span, piece in pieces:
+            whole[(span, *map(slice, piece.shape[1:]))] += piece
     return result
 
 
@@ -150,11 +175,3 @@ def _grouped(blocks: Columns, groups: NDArray[Any]) -> Columns:
         name: np.add.reduceat(values, starts, axis=0, dtype=np.float64)
         for name, values in blocks.items()
     }
-
-
-def _packed(values: NDArray[Any]) -> NDArray[Any]:
-    largest = max(float(values.max(initial=0)), -float(values.min(initial=0)))
-    if not largest < 2**31 - 1:
-        return values
-    whole = values.astype(np.min_scalar_type(-int(largest) - 1))
-    return whole if (whole == values).all() else values

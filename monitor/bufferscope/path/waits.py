@@ -64,6 +64,17 @@ def wait_figures(tally: Tally, name: str, admitted: Floats) -> tuple[Columns, Fl
     }, sums
 
 
+def observed_waits(tally: Tally) -> tuple[Floats, Floats]:
+    """The mean and the p99 of the whole observed path."""
+    admitted, waits = (
+        tally.total("path_admitted").sum(keepdims=True),
+        tally.histograms["path_waits"],
+    )
+    together = Histogram(waits.first, waits.counts.sum(axis=0, keepdims=True))
+    waited = max(tally.total("path_sums")[WAIT].cumsum()[-1], 0)
+    return ratio(waited, admitted[0]), together.quantiles(0.99, admitted)[0]
+
+
 @compiled
 def _extent(rows: Ints, wait: Floats, service: Floats) -> tuple[int, float, float, float]:
     top, shortest, longest, work = 0, np.inf, 0.0, 0.0

@@ -24,7 +24,9 @@ def proportional_constant(admitted: Floats, load: Floats, spare: Floats) -> Floa
     return ratio(1, spare + load * admitted)
 
 
-def count_relation(tally: Tally, capacities: Floats, servers: int, distributions: bool) -> Relation:
+def count_relation(
+    tally: Tally, capacities: Floats, servers: int, distributions: bool, *, loss_only: bool
+) -> Relation:
     size = len(capacities)
     # Past the highest level found every capacity is alike, which keeps the cost flat.
     reached = min(size, tally.blocks["path_admitted"].shape[1])
@@ -34,6 +36,11 @@ def count_relation(tally: Tally, capacities: Floats, servers: int, distributions
     others = [tally.without_each_block(n)[:, None] for n in ("records", "lost", "busy", "time")]
     below_others = accumulated(tally.without_each_block("path_admitted"), reached)
     _, loss_without_block = _truncate(below_others, servers, *others)
+    whole = padded(loss_without_block, size)
+    if loss_without_block[:, -1].any():
+        whole[:, reached:] = loss_without_block[:, -1:]
+    if loss_only:
+        return Relation({"loss": loss}, whole)
 
     figures, sums = wait_figures(tally, "path", under)
     throughput = ratio(tally.records, tally.total("time")) * (1 - loss)
@@ -46,9 +53,6 @@ def count_relation(tally: Tally, capacities: Floats, servers: int, distributions
     if distributions:
         shares = ratio(tally.total("time_at_level"), tally.total("time"))
         figures["distribution"] = _distributions(shares, constant, capacities)
-    whole = padded(loss_without_block, size)
-    if loss_without_block[:, -1].any():
-        whole[:, reached:] = loss_without_block[:, -1:]
     return Relation(figures, whole)
 
 

@@ -4,6 +4,8 @@ A shadow's state is its last K departures, sorted. Neighbouring capacities make 
 side by side in `vector_loop` from the start of a spell to its end.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from bufferscope.numerics.arrays import Floats, Ints
@@ -19,25 +21,23 @@ from bufferscope.replay.vector_registers import LANES
 _TILE = 256
 
 
-@compiled
-def group_ends(capacities: Ints) -> Ints:
+def group_ends(capacities: Floats) -> Ints:
     """For each number of shadows from the smallest, that number with the last group filled up.
 
     A group starts with its smallest member, and starting costs as much as the capacity, so a
     much larger one begins a group of its own.
     """
-    ends = np.zeros(len(capacities) + 1, np.int64)
-    first = 0
-    while first < len(capacities):
-        last = first + 1
-        while last < min(first + LANES, len(capacities)) and (
-            capacities[last] <= 2 * capacities[first] + 2 * LANES
-        ):
-            last += 1
-        for row in range(first, last):
-            ends[row + 1] = last
-        first = last
-    return ends
+    return _group_ends(capacities.astype(np.int64).tobytes())
+
+
+@lru_cache(maxsize=256)
+def _group_ends(saved: bytes) -> Ints:
+    capacities, ends = np.frombuffer(saved, np.int64).tolist(), [0]
+    while (first := len(ends) - 1) < len(capacities):
+        near = capacities[first : first + LANES]
+        size = sum(each <= 2 * near[0] + 2 * LANES for each in near)
+        ends += [first + size] * size
+    return np.array(ends, dtype=np.int64)
 
 
 @compiled

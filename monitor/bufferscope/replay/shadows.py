@@ -14,7 +14,6 @@ from bufferscope.path.queue import Queue, Walk, needs
 from bufferscope.path.waits import ON_TIME, Waits
 from bufferscope.replay.counts import group_ends, run_counts
 from bufferscope.replay.spells import Results, Spells, find_spells
-from bufferscope.replay.vector_registers import LANES
 from bufferscope.replay.workloads import run_workloads
 
 
@@ -65,7 +64,7 @@ class Shadows:
         )
         running, rows = int(reach[-1]), max(int(reach.max()), self.running)
         if policy.counts_jobs:
-            ends = group_ends(limits[: rows + LANES].astype(np.int64))
+            ends = group_ends(limits)
             reach, rows = ends.take(reach), int(ends[rows])
         shared = Waits.of(reach, walk.wait, service, deadline)
         lost = np.zeros((rows + 1, shared.jobs.shape[1]), dtype=np.int64)
@@ -133,18 +132,17 @@ class Shadows:
 
         The rows are job-seconds of presence, seconds until empty, and the area under the work.
         """
-        present = np.append(0.0, self.unbounded.departures)
-        left = np.concatenate([self.held, present])
+        departures = self.unbounded.departures
+        left = np.concatenate([self.held, [0.0], departures])
         np.maximum(np.subtract(left, self.unbounded.clock, out=left), 0, out=left)
-        ends = np.cumsum(np.append(self._widths(limits), len(present)))
-        starts = np.append(0, ends[:-1])
-        figures = np.zeros((3, len(starts)))
+        bounds = np.concatenate([[0], self._widths(limits), [1 + len(departures)]]).cumsum()
+        starts, figures = bounds[:-1], np.zeros((3, len(bounds)))
         if POLICIES[self.policy].counts_jobs:
-            figures[0] = np.add.reduceat(left, starts)
+            figures[0, 1:] = np.add.reduceat(left, starts)
         else:
             left[starts[-1] : max(len(left) - self.servers, 0)] = 0
-            figures[1], figures[2] = left[ends - 1], np.add.reduceat(left**2 / 2, starts)
-        return np.diff(figures, prepend=0)
+            figures[1:, 1:] = left[bounds[1:] - 1], np.add.reduceat(left**2 / 2, starts)
+        return figures[:, 1:] - figures[:, :-1]
 
 
 def _busy_sums(arrival: Floats, walk: Walk, rows: Ints, empty_at: float) -> Floats:

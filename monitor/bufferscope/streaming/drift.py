@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bufferscope.numerics.arrays import Floats, Ints, no_floats
+from bufferscope.numerics.arrays import Floats, Ints, no_floats, padded
 
 #: Jobs to a block mean. Gaps are the burstier series, and a slow server is the more urgent news.
 _GAP_BLOCK, _SERVICE_BLOCK = 256, 64
@@ -66,7 +66,7 @@ class _Series:
     #: Jobs seen at the end of the last block.
     seen: int = 0
     #: The present regime's logarithms of block means, and how many it has had in all.
-    means: Floats = field(default_factory=lambda: np.zeros(2 * _MOST))
+    means: Floats = field(default_factory=no_floats)
     kept: int = 0
     age: int = 0
     level: float = 0.0
@@ -85,8 +85,10 @@ class _Series:
             return None
         mean = math.log(total) - math.log(self.pooled)
         before, self.seen, self.pooled = self.seen, seen, 0
-        if self.kept == len(self.means):
+        if self.kept == 2 * _MOST:
             self._keep(_MOST)
+        elif self.kept == len(self.means):
+            self.means = padded(self.means, min(2 * self.kept + _FEWEST, 2 * _MOST))
         self.means[self.kept] = mean
         self.kept += 1
         self.age += 1

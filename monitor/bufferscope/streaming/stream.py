@@ -4,10 +4,7 @@ Where the cuts fall depends only on the records, never on the batches that they 
 result is the same to the last bit however the input was delivered.
 """
 
-import copy
-import math
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -15,20 +12,27 @@ from bufferscope.core.estimate import Estimate
 from bufferscope.core.trace import joined_columns
 from bufferscope.kinds.model import Model, TimesJobs
 from bufferscope.numerics.arrays import Columns, Floats
-from bufferscope.streaming.drift import DriftDetector
-from bufferscope.streaming.window import PANES, Window
+from bufferscope.numerics.packing import Decimals
+from bufferscope.numerics.state import cloned
+from bufferscope.numerics.tally import Tally
+from bufferscope.streaming.drift import Drift, DriftDetector
+from bufferscope.streaming.memo import Memo, digest
+from bufferscope.streaming.pieces import Piece, pieces_of
+from bufferscope.streaming.window import Window, sum_of
 
 #: Without a window, chunks grow with the trace from the first size to the second. The first is
 #: what the servers are inferred from. Records wait in memory until their chunk is full.
 _CHUNK_SIZES = (1 << 14, 1 << 17)
 _WINDOWED_CHUNK = 1 << 13
+#: An estimate looks for drift afresh in between one and two times this many of the latest records.
+_LATEST = 256
 
 # glibc keeps freed memory only up to twice the largest block that it has seen freed. Without this
 # one, each chunk's arrays may go back to the kernel and be faulted in again, which is slow.
 np.empty(16 << 20, dtype=np.uint8)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Progress:
     """All of a stream's state but its model."""
 
@@ -40,11 +44,33 @@ class Progress:
     clock: float = 0.0
     detector: DriftDetector | None = None
     drifts: int = 0
+    #: Only as it is saved: the pending columns of floats.
+    decimals: dict[str, Decimals] = field(default_factory=dict)
+
+    def packed(self) -> "Progress":
+        if not self.pending:
+            return self
+        columns = _joined(self.pending)
+        floats = {name: Decimals.of(each) for name, each in columns.items() if each.dtype == float}
+        others = {name: each for name, each in columns.items() if name not in floats}
+        return replace(self, pending=[others], decimals=floats)
+
+    def unpacked(self) -> "Progress":
+        floats = {name: each.whole() for name, each in self.decimals.items()}
+        return replace(self, pending=[floats | self.pending[0]], decimals={}) if floats else self
+
+    def times_of(self, chunk: Columns, rows: int) -> Floats:
+        """Of the last rows of a chunk that follows those done. A slot's time is its position."""
+        if (times := chunk.get("arrival", chunk.get("time"))) is not None:
+            return times[-rows:]
+        return np.arange(self.done + self.waiting - rows, self.done + self.waiting, dtype=float)
 
 
 class Stream:
+    """Its parts are replaced and never changed, so `copy.copy` gives a separate stream."""
+
     def __init__(self, model: Model, progress: Progress) -> None:
-        self.model, self.progress = model, progress
+        self.model, self.progress, self._memo = model, progress, Memo()
 
     def room(self) -> int:
         """How many more records fill the next chunk."""
@@ -55,90 +81,112 @@ class Stream:
 
     def add(self, columns: Columns, count: int) -> None:
         """Take up to `room()` records, in arrays that stay the caller's."""
-        progress = self.progress
-        if count == self.room():
-            progress.pending.append(columns)
-            self._tally_pending()
-            return
-        progress.pending.append({name: values.copy() for name, values in columns.items()})
-        progress.waiting += count
-        if len(progress.pending) > 64:
-            progress.pending = [joined_columns(progress.pending)]
-
-    def fork(self) -> "Stream":
-        progress = self.progress
-        return Stream(
-            copy.deepcopy(self.model),
-            replace(
-                progress,
-                window=progress.window.fork(),
-                pending=list(progress.pending),
-                detector=copy.deepcopy(progress.detector),
-            ),
+        full, old = count == self.room(), self.progress
+        pending = [*old.pending, columns if full else cloned(columns)]
+        progress = replace(
+            old,
+            pending=[_joined(pending)] if len(pending) > 16 else pending,
+            waiting=old.waiting + count,
         )
+        if full:
+            self.model, self.progress = _tallied(self.model, progress, None)
+        elif progress.window.length is None:
+            self.progress = progress
+        else:
+            newest = progress.window.number_at(progress.times_of(columns, 1)).item()
+            self.progress = replace(progress, window=progress.window.moved_to(newest))
 
     def estimate(self) -> Estimate:
-        stream = self.fork()
-        if stream.progress.pending:
-            stream._tally_pending()
-        estimate = stream.model.estimate(stream.progress.window.total())
-        if estimate.kind == "slots" and (length := self.progress.window.length):
+        model, progress = self.model, self.progress
+        if progress.pending:
+            model, progress = _tallied(model, progress, self._memo)
+            window = progress.window
+        else:
+            window = _summed(progress.window, progress.window.numbers[-1], self._memo)
+        estimate = model.estimate(window.total())
+        if estimate.kind == "slots" and (length := window.length):
             counted = f"a window of {length:,.0f} slots, one for each second of --window"
             audit = replace(estimate.audit, inferred=(*estimate.audit.inferred, counted))
             estimate = replace(estimate, audit=audit)
-        return replace(estimate, totals=replace(estimate.totals, drifts=stream.progress.drifts))
+        return replace(estimate, totals=replace(estimate.totals, drifts=progress.drifts))
 
-    def _tally_pending(self) -> None:
-        progress = self.progress
-        chunk = (
-            progress.pending[0] if len(progress.pending) == 1 else joined_columns(progress.pending)
-        )
-        count = len(next(iter(chunk.values())))
-        progress.pending, progress.waiting = [], 0
-        if progress.window.length is None:
-            progress.window.add(self.model.tally(chunk), 0)
-        else:
-            slots = np.arange(progress.done, progress.done + count, dtype=np.float64)
-            self._tally_by_pane(
-                chunk, chunk.get("arrival", chunk.get("time", slots)), progress.window.length
-            )
-        progress.done += count
 
-    def _tally_by_pane(self, chunk: Columns, times: Floats, length: float) -> None:
-        progress = self.progress
-        numbers = np.floor(times / (length / PANES))
-        # What has left the window by the end of the chunk need not be told apart.
-        oldest = numbers[-1] - PANES
-        numbers[numbers < oldest] = oldest - 1
-        # A record that ends a silence longer than the window brings all that time with it, so it
-        # gets a pane of its own, which the next record drops.
-        silences = np.flatnonzero(np.diff(times, prepend=progress.clock) > length)
-        forget_before = {int(row) + 1 for row in silences[-1:]}
-        if progress.window.numbers[-1:] == [-math.inf]:
-            forget_before.add(0)
-        forget_before |= self._drifts(chunk, times)
-        if isinstance(self.model, TimesJobs):
-            self.model.look_ahead(chunk)
-        cuts = {
-            0,
-            len(times),
-            *(np.flatnonzero(np.diff(numbers)) + 1),
-            *forget_before,
-            *silences[-1:],
-        }
-        for start, stop in pairwise(sorted(cuts)):
-            tally = self.model.tally({name: values[start:stop] for name, values in chunk.items()})
-            alone = len(silences) and start == silences[-1]
-            if alone or start in forget_before:
-                progress.window.forget()
-            progress.window.add(tally, -math.inf if alone else float(numbers[start]))
-        progress.clock = float(times[-1])
+def _tallied(before: Model, progress: Progress, memo: Memo | None) -> tuple[Model, Progress]:
+    """The state after the pending records. With a `memo`, it is good only for an estimate."""
+    model, window, chunk = cloned(before), progress.window, _joined(progress.pending)
+    after = replace(progress, pending=[], waiting=0, done=progress.done + progress.waiting)
+    if window.length is None:
+        return model, replace(after, window=window.added(model.tally(chunk), 0))
+    times, drifts = progress.times_of(chunk, progress.waiting), list[Drift]()
+    if isinstance(model, TimesJobs):
+        detector, drifts = _drifts(progress.detector, times, model.services(chunk), memo)
+        after = replace(after, detector=detector, drifts=progress.drifts + len(drifts))
+        model.look_ahead(chunk)
+    changes = {min(max(drift.at - drift.since, 0), len(times) - 1) for drift in drifts}
+    pieces = pieces_of(times, progress.clock, window, changes)
+    if memo is None:
+        window = _advanced(model, window, chunk, pieces).packed()
+    else:
+        model, window = _head_start(before, model, window, chunk, pieces, memo)
+    return model, replace(after, window=window, clock=float(times[-1]))
 
-    def _drifts(self, chunk: Columns, times: Floats) -> set[int]:
-        """The rows at which the traffic changed for good."""
-        if not isinstance(self.model, TimesJobs):
-            return set()
-        detector = self.progress.detector = self.progress.detector or DriftDetector()
-        drifts = detector.learn(times, self.model.services(chunk))
-        self.progress.drifts += len(drifts)
-        return {min(max(drift.at - drift.since, 0), len(times) - 1) for drift in drifts}
+
+def _advanced(model: Model, window: Window, chunk: Columns, pieces: list[Piece]) -> Window:
+    for start, stop, number, forgets in pieces:
+        tally = model.tally({name: values[start:stop] for name, values in chunk.items()})
+        window = window.added(tally, number, forgets=forgets)
+    return window
+
+
+def _head_start(
+    before: Model, model: Model, window: Window, chunk: Columns, pieces: list[Piece], memo: Memo
+) -> tuple[Model, Window]:
+    """As `_advanced`, but tallies only the last piece if the others are those of last time."""
+    *closed, last = pieces
+    window = window.moved_to(last.number)
+    outlook = model.outlook() if isinstance(model, TimesJobs) else ()
+    if not closed or outlook is None:
+        memo.pieces.drop()
+        return model, _advanced(model, _summed(window, pieces[0].number, memo), chunk, pieces)
+
+    def through_closed() -> tuple[Model, Window]:
+        ahead = cloned(model)
+        reached = _advanced(ahead, window, chunk, closed).moved_to(last.number)
+        return ahead, reached.summed_before(last.number, sum_of).packed()
+
+    memo.panes.drop()
+    key = (tuple(closed), last.number, outlook, digest(chunk, last.start))
+    earlier, window = memo.pieces.get([before], key, through_closed)
+    model = model.resumed(cloned(earlier)) if isinstance(model, TimesJobs) else cloned(earlier)
+    return model, _advanced(model, window, chunk, [last])
+
+
+def _summed(window: Window, number: float, memo: Memo) -> Window:
+    def add_up(panes: list[Tally]) -> Tally:
+        return memo.panes.get([*panes], (), lambda: sum_of(panes).packed())
+
+    return window.summed_before(number, add_up)
+
+
+def _drifts(
+    before: DriftDetector | None, times: Floats, services: Floats, memo: Memo | None
+) -> tuple[DriftDetector, list[Drift]]:
+    """The detector after these jobs, and the lasting changes that it found among them."""
+    rows = 0 if memo is None else max(len(times) // _LATEST - 1, 0) * _LATEST
+
+    def through_rows() -> tuple[DriftDetector, list[Drift]]:
+        detector = cloned(before) or DriftDetector()
+        return detector, detector.learn(times[:rows], services[:rows])
+
+    if memo is None:
+        detector, drifts = through_rows()
+    else:
+        key = digest({"times": times, "services": services}, rows)
+        detector, drifts = memo.drifts.get([before], key, through_rows)
+        detector = cloned(detector)
+    latest = detector.learn(times[rows:], services[rows:])
+    return detector, drifts + [Drift(rows + drift.at, drift.since) for drift in latest]
+
+
+def _joined(parts: list[Columns]) -> Columns:
+    return parts[0] if len(parts) == 1 else joined_columns(parts)

@@ -1,14 +1,19 @@
 """The tallies of recent trace time, in panes that are dropped whole."""
 
-from dataclasses import dataclass, field
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
+import numpy as np
+
+from bufferscope.numerics.arrays import Floats
 from bufferscope.numerics.tally import Tally
 
 #: A window holds this many whole panes and the one being filled, so up to an eighth too much.
 PANES = 8
 
 
-@dataclass
+@dataclass(frozen=True)
 class Window:
     #: Seconds of trace time; `None` keeps everything in one pane.
     length: float | None
@@ -17,37 +22,40 @@ class Window:
     panes: list[Tally] = field(default_factory=list)
     #: Holds the counters of the whole trace.
     lifetime: Tally = field(default_factory=Tally)
-    _closed: Tally | None = field(default=None, init=False)
 
-    def add(self, tally: Tally, number: float) -> None:
-        """Add the next stretch, which lies in pane `number`."""
-        self.lifetime += Tally(counters=tally.counters)
-        if tally.restarts:
-            self.forget()
-        tally = Tally(tally.blocks, tally.sums, tally.histograms, tally.least, parts=tally.parts)
-        if self.numbers and self.numbers[-1] == number:
-            self.panes = [*self.panes[:-1], (self.panes[-1] + tally)]
-            return
-        kept = [index for index, old in enumerate(self.numbers) if old >= number - PANES]
-        if kept:
-            self.panes = [*self.panes[:-1], self.panes[-1].packed()]
-        self.panes = [*(self.panes[index] for index in kept), tally]
-        self.numbers = [*(self.numbers[index] for index in kept), number]
-        self._closed = None
+    def number_at(self, times: Floats) -> Floats:
+        assert self.length is not None
+        return np.floor(times / (self.length / PANES))
 
-    def forget(self) -> None:
-        self.numbers, self.panes, self._closed = [], [], None
+    def added(self, tally: Tally, number: float, *, forgets: bool = False) -> "Window":
+        """With the next stretch, which lies in pane `number`."""
+        kept = Window(self.length) if forgets or tally.restarts else self.moved_to(number)
+        numbers, panes = kept.numbers, kept.panes
+        pane = replace(tally, counters={}, restarts=False)
+        if numbers[-1:] == [number]:
+            numbers, panes, pane = numbers[:-1], panes[:-1], panes[-1].unpacked() + pane
+        lifetime = self.lifetime + Tally(counters=tally.counters)
+        return Window(self.length, [*numbers, number], [*panes, pane], lifetime)
+
+    def moved_to(self, number: float) -> "Window":
+        """Without the panes that are too old beside this one."""
+        gone = bisect_left(self.numbers, number - PANES)
+        return Window(self.length, self.numbers[gone:], self.panes[gone:], self.lifetime)
+
+    def packed(self) -> "Window":
+        return replace(self, panes=[pane.packed() for pane in self.panes])
+
+    def summed_before(self, number: float, add_up: Callable[[list[Tally]], Tally]) -> "Window":
+        """With the panes before this one as one. It has the same total until it is moved on."""
+        closed = bisect_left(self.numbers, number)
+        if closed < 2:
+            return self
+        panes = [add_up(self.panes[:closed]), *self.panes[closed:]]
+        return Window(self.length, self.numbers[closed - 1 :], panes, self.lifetime)
 
     def total(self) -> Tally:
-        return self._before_last() + self.panes[-1] | self.lifetime
+        return sum_of(self.panes) | self.lifetime
 
-    def fork(self) -> "Window":
-        """A copy to add to. Tallies are never changed in place, so it shares them."""
-        fork = Window(self.length, self.numbers, self.panes, self.lifetime)
-        fork._closed = self._before_last()
-        return fork
 
-    def _before_last(self) -> Tally:
-        if self._closed is None:
-            self._closed = sum(self.panes[:-1], Tally()).packed()
-        return self._closed
+def sum_of(panes: Sequence[Tally]) -> Tally:
+    return sum((pane.unpacked() for pane in panes[1:]), panes[0].unpacked())

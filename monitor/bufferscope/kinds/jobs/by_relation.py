@@ -10,7 +10,7 @@ from bufferscope.relations.relation import Relation, only, revisited
 from bufferscope.relations.workload import workload_relation
 
 
-def read_relation(window: JobWindow) -> Relation:
+def read_relation(window: JobWindow, *, loss_only: bool) -> Relation:
     """The relation at `path_capacities`, with NaN and a reason wherever it cannot be read."""
     settings, grid, tally = window.settings, window.grid, window.tally
     servers, workload = window.behaviour.servers, window.workload
@@ -22,7 +22,9 @@ def read_relation(window: JobWindow) -> Relation:
     if workload is not None:
         relation = workload_relation(tally, workload, capacities, limit)
     else:
-        relation = count_relation(tally, capacities, servers, settings.distributions)
+        relation = count_relation(
+            tally, capacities, servers, settings.distributions, loss_only=loss_only
+        )
         below = accumulated(tally.total("path_admitted"), len(capacities))
         readable &= (capacities >= servers) & revisited(below, tally.records, capacities)
     reasons = relation.reasons

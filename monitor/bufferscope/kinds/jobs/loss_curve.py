@@ -24,11 +24,12 @@ from bufferscope.replay.more_servers import enough_servers
 
 def job_estimate(window: JobWindow, timeline: Columns, changes: list[str]) -> Estimate:
     settings, tally, levels = window.settings, window.tally, window.levels
-    relation = read_relation(window)
     fit = check_replay(window.observed, tally, window.traffic, settings)
     if levels:
         varies = {"arrivals_vary": levels.arrivals_vary, "speed_varies": levels.speed_varies}
         fit = allow_for_reactions(fit, **varies)
+    may_answer = settings.method == "relation" or fit.favours_relation
+    relation = read_relation(window, loss_only=not may_answer)
     holds = _audit_relation(window, relation, fit)
     curve = _curve(window, relation, fit, holds)
     if fit.favours_relation and curve["method"][0] != "replay":

@@ -1,9 +1,8 @@
 """Tallies a trace of jobs: the observed path, and the shadow queues beside it."""
 
-import copy
 import math
 from bisect import bisect_left
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from bufferscope.kinds.jobs.summary import timeline
 from bufferscope.kinds.jobs.window import JobWindow
 from bufferscope.numerics.arrays import Columns, Floats
 from bufferscope.numerics.intervals import BLOCKS
+from bufferscope.numerics.state import cloned
 from bufferscope.numerics.tally import Tally
 from bufferscope.path.draws import Draws
 from bufferscope.path.durations import Durations, read_durations
@@ -64,9 +64,18 @@ class JobModel:
         """See a whole chunk before its pieces are tallied."""
         jobs = read_durations(chunk, self.settings.rate)
         if general := self._general_for(chunk, jobs):
-            observed = copy.deepcopy(self.observed) or self._new_observed()
+            observed = cloned(self.observed) or self._new_observed()
             observed.servers = observed.count_servers(jobs, self.settings)
             general.look_ahead(chunk, self.settings, observed.behaviour(self.settings))
+
+    def outlook(self) -> tuple[bool, bool] | None:
+        if self._runs_general:
+            return None
+        general = self.general
+        return general is None, general is not None and general.reading.known.counts_servers
+
+    def resumed(self, earlier: "JobModel") -> "JobModel":
+        return replace(earlier, general=self.general)
 
     def tally(self, chunk: Columns) -> Tally:
         settings = self.settings

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,7 @@ class PoissonModel:
         counts, sums = tally.histograms["service"].counts.astype(np.float64)
         sizes, counts = sums[counts > 0] / counts[counts > 0] * speed, counts[counts > 0]
         # Summing leaves an error that would put jobs of exactly a limit's size past it.
-        sizes = np.array([float(f"{size:.11g}") for size in sizes])
+        sizes = _to_eleven_digits(sizes)
         return PoissonModel(
             policy,
             servers,
@@ -117,18 +118,30 @@ class PoissonModel:
             "loss_high": np.where(np.isnan(loss), high, np.maximum(high, loss)),
         }
 
+    @cached_property
+    def _service(self) -> Distribution:
+        if self.servers == 1:
+            return Empirical(self.sizes, self.counts)
+        return Exponential(float(self.counts / self.counts.sum() @ self.sizes))
+
     def _solve(self, capacities: Floats, factor: float, **asked: Any) -> Columns:
         profile = self.arrival_profile
-        service: Distribution = Empirical(self.sizes, self.counts)
         model = Model(
             self.arrival_rate * factor
             if profile is None
             else lambda level: profile(level) * factor,
-            service if self.servers == 1 else Exponential(service.mean),
+            self._service,
             self.servers,
             self.speed,
         )
         return model_figures(model, self.policy, capacities, QUICK, **asked)
+
+
+def _to_eleven_digits(sizes: Floats) -> Floats:
+    """Whole powers of ten are exact, so each is the float that those digits would be read as."""
+    powers = 10 - np.floor(np.log10(np.maximum(sizes, 1e-290)))
+    up, down = 10.0 ** np.maximum(powers, 0), 10.0 ** np.maximum(-powers, 0)
+    return np.asarray(np.rint(sizes * up / down) / up * down)
 
 
 def extrapolated(

@@ -11,14 +11,14 @@ from bufferscope.kinds.jobs.window import JobWindow
 from bufferscope.numerics.arrays import Columns, ratio
 from bufferscope.numerics.tally import Tally
 from bufferscope.path.observed import ObservedQueue
-from bufferscope.path.waits import wait_figures
+from bufferscope.path.waits import observed_waits
 
 DRAWN = "the lost jobs' service times, drawn from recent jobs"
 
 
 def summary(window: JobWindow) -> Observed:
     observed, tally, traffic, levels = window.observed, window.tally, window.traffic, window.levels
-    waits, _ = wait_figures(tally, "path", np.cumsum(tally.total("path_admitted")))
+    mean_wait, p99_wait = observed_waits(tally)
     time, found = tally.total("time_at_level"), tally.total("found")
     saturated = len(found) > observed.path.keep + observed.servers
     return Observed(
@@ -28,8 +28,8 @@ def summary(window: JobWindow) -> Observed:
         policy=window.behaviour.policy,
         servers=observed.servers,
         load=known(traffic.work_rate / observed.servers),
-        mean_wait=known(waits["mean_wait"][-1]),
-        p99_wait=known(waits["p99_wait"][-1]),
+        mean_wait=known(mean_wait),
+        p99_wait=known(p99_wait),
         mean_jobs=None
         if saturated
         else known(ratio((time * np.arange(len(time))).sum(), time.sum())),

@@ -1,6 +1,5 @@
 """Studies a queue's jobs as they stream by, and replays them once it proves not to be plain."""
 
-import copy
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,6 +12,7 @@ from bufferscope.kinds.jobs.general.ladders import MAIN, TWIN, Ladders, kind_of
 from bufferscope.kinds.jobs.general.logged import logged_tally
 from bufferscope.kinds.jobs.general.reading import Reading, Stretch
 from bufferscope.numerics.arrays import Columns, accumulated
+from bufferscope.numerics.state import cloned
 from bufferscope.numerics.tally import Tally, add_padded
 from bufferscope.path.behaviours.log import Log
 from bufferscope.replay.general.counts import with_last_jobs
@@ -68,7 +68,7 @@ class GeneralReplay:
         """A copy that has seen every job to its end, and the window's tally of each of its runs."""
         if not self.held and self.ladders is None:
             return self, {}
-        done, parts = copy.deepcopy(self), tally.parts
+        done, parts = cloned(self), tally.parts
         if done.held:
             chunk, done.held = joined_columns(done.held), []
             done.look_ahead(chunk, settings, plain)

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench accuracy
+.PHONY: demo test lint soak bench accuracy
 
 demo: .venv/installed
 	@$(BIN)/bufferscope demo
@@ -19,6 +19,9 @@ lint: .venv/installed-dev
 bench: .venv/installed-dev
 	$(BIN)/python -m compileall -q monitor adapters
 	$(BIN)/python -m tests.benchmarks.speed
+
+soak: .venv/installed-dev
+	$(BIN)/python -m tests.end_to_end.soak
 
 accuracy: .venv/installed-dev
 	$(BIN)/python -m tests.benchmarks.accuracy

@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pyarrow as pa
@@ -20,10 +21,11 @@ import pyarrow.csv
 
 from bufferscope import Observer
 from bufferscope.core.settings import Settings
+from bufferscope.numerics import threads
 from bufferscope_adapters.formats.options import ReadOptions
 from bufferscope_adapters.pipeline.file_replay import replay_files
 from bufferscope_adapters.pipeline.queues import Queues
-from tests.benchmarks import in_process
+from tests.benchmarks import in_process, watching
 from tests.benchmarks.logs import write_haproxy_log
 from tests.benchmarks.peers import ciw_records, plain_loop, with_simpy
 from tests.monitor.plain import at, estimate, modulated, poisson
@@ -121,7 +123,7 @@ def loops(_folder):
     for name, trace, target in (
         ("bursty", modulated(JOBS, 0), "10×"),
         ("long bursts at load 0.9", modulated(JOBS, 0, (0.45, 1.8), (1000.0, 500.0)), "10×"),
-        ("overload", poisson(JOBS, 1.2, 0), "2×"),
+        ("overload", poisson(JOBS, 1.2, 0), "10×"),
     ):
         lost = []
 
@@ -130,9 +132,20 @@ def loops(_folder):
 
         plain_loop(trace["arrival"], trace["service"], 1)
         curve = thousand(trace).curve
-        ours, theirs = timed(lambda trace=trace: thousand(trace), plain, runs=3)
+        ours, alone, theirs = timed(
+            lambda trace=trace: thousand(trace),
+            lambda trace=trace: in_one_thread(trace),
+            plain,
+            runs=3,
+        )
         assert (curve["loss"] * JOBS).round().tolist() == lost
         row(f"1,000 capacities, {name}", ours, "a plain compiled loop for each", theirs, target)
+        row("The same in one thread", alone, "The same", theirs)
+
+
+def in_one_thread(trace):
+    with mock.patch.object(threads, "cores", return_value=1):
+        thousand(trace)
 
 
 def relation(_folder):
@@ -140,12 +153,16 @@ def relation(_folder):
     works = [
         lambda: estimate(trace, capacities=range(1, 11), method="relation"),
         lambda: estimate(trace, capacities=range(1, 10_001), method="relation"),
+        lambda: estimate(trace, policy="wait", method="relation"),
+        lambda: estimate(trace, policy="overflow", method="relation"),
         lambda: plain_loop(trace["arrival"], trace["service"], 20),
     ]
     timed(*works, runs=1)
-    few, many, plain = timed(*works, runs=21)
+    few, many, wait, overflow, plain = timed(*works, runs=21)
     row("Relation, 10 capacities", few, "one plain compiled replay", plain, "at most 3×")
-    row("Relation, 10,000 capacities", many, "one plain compiled replay", plain, "at most 3×")
+    row("Relation, 10,000 capacities", many, "The same", plain, "at most 3×")
+    row("Relation under `wait`", wait, "The same", plain, "at most 4×")
+    row("Relation under `overflow`", overflow, "The same", plain, "at most 4×")
 
 
 def write_csv(path, millions, queues=1, first=0):
@@ -175,6 +192,36 @@ def csv(folder):
     write_csv(path, 100)
     figure("At 100 million rows", f"{process(BUFFERSCOPE, 'replay', path):.0f} MB", "no more")
     path.unlink()
+
+
+def many_queues(folder):
+    paths = [folder / f"{queues}.csv" for queues in (1, 1000)]
+    for name, logged in (("with 4 servers", False), ("from a log", True)):
+        for path, queues in zip(paths, (1, 1000), strict=True):
+            path.write_bytes(watching.Traffic(queues, logged).take(JOBS))
+        options = ["--unit", "arrival=us", "--unit", "service=us"]
+        options += ["--unit", "wait=us"] if logged else ["--servers", "4"]
+        replay_in_queues(name, paths, options)
+    for path, queues in zip(paths, (1, 1000), strict=True):
+        write_csv(path, 1, queues)
+    replay_in_queues("with 1 server", paths, [])
+
+
+def replay_in_queues(name, paths, options):
+    works = [lambda path=path: process(BUFFERSCOPE, "replay", path, *options) for path in paths]
+    works[0]()
+    one, many = timed(*works, runs=3)
+    row(f"`replay` of a million jobs in 1,000 queues, {name}", many, "one queue", one, "at most 3×")
+
+
+def fleet(folder):
+    for name, logged in (("`watch`, 1,000 queues", False), ("The same from a log", True)):
+        one, many = (watching.with_queues(queues, folder, logged) for queues in (1, 1000))
+        row(f"{name}: all covered", many.covered, "one queue", one.covered, "at most 10×")
+        figure("Its memory", f"{many.memory:.0f} MB", "500 MB")
+        figure("Its checkpoint", f"{many.checkpoint:.0f} MB", "40 MB")
+        scrape = f"A scrape of it, {many.page:.0f} MB"
+        row(scrape, many.scrape, "a ready file", many.ready_file, "at most 3×")
 
 
 def haproxy(folder):
@@ -247,11 +294,12 @@ def start_up(folder):
     write_haproxy_log(log := folder / "small.log", 5000)
     for name, file in (("The same", path), ("5,000 HAProxy lines", log)):
 
-        def first_run(file=file):
-            cache = {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=folder)}
+        def run(file=file, **cache):
             process(BUFFERSCOPE, "replay", file, env=os.environ | cache)
 
-        figure(f"{name}, with nothing compiled", shown(timed(first_run, runs=3)[0]), "under 20 s")
+        run()
+        first, later = timed(lambda: run(NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=folder)), run, runs=3)
+        row(f"{name}, with nothing compiled", first, "a later run", later, "at most 10×; 20 s")
 
 
 def cluster(folder):
@@ -268,7 +316,19 @@ def cluster(folder):
     row("The same", two, "one process, which uses both cores", alone)
 
 
-PARTS = (simulators, general, loops, relation, csv, haproxy, one_by_one, start_up, cluster)
+PARTS = (
+    simulators,
+    general,
+    loops,
+    relation,
+    csv,
+    many_queues,
+    fleet,
+    haproxy,
+    one_by_one,
+    start_up,
+    cluster,
+)
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in PARTS}

@@ -1,6 +1,7 @@
 """The real `watch` command, beside `replay` and behind real proxies."""
 
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -9,7 +10,6 @@ from pathlib import Path
 import pytest
 
 from tests.adapters.live.rig import HEADER, rows
-from tests.end_to_end import kills
 from tests.end_to_end.proxies import bursty_schedule, count_limit, haproxy, nginx, send, upstream
 from tests.end_to_end.watching import watching
 from tests.programs import BUFFERSCOPE, program
@@ -21,10 +21,6 @@ AZURE = ("--column", "arrival=TIMESTAMP", "--column", "size=GeneratedTokens")
 def replayed(*arguments):
     command = [BUFFERSCOPE, "replay", *arguments, "--output", "json"]
     return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
-
-
-def counters(watch):
-    return {key: value for key, value in watch.metrics().items() if key[0].endswith("_total")}
 
 
 def assert_found(watch, statuses, lost_as):
@@ -134,21 +130,11 @@ def test_every_request_and_refusal_of_a_real_nginx(tmp_path):
         assert_found(watch, statuses, {"default": "dropped"})
 
 
-def test_fifty_kills_with_rotations_end_in_the_counters_of_an_undisturbed_run(tmp_path):
-    command = [sys.executable, "-m", "tests.end_to_end.kills", tmp_path, "50"]
+def test_fifty_kills_with_rotations_end_in_the_counters_of_an_undisturbed_run():
+    command = [sys.executable, "-m", "tests.end_to_end.soak", "50"]
     run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=900)
-    assert run.returncode == 0, run.stderr
-    assert int(run.stdout) >= 50
+    assert run.returncode == 0, run.stdout + run.stderr
+    rotations, forgotten = re.search(r"(\d+) rotations, (\d+) queues", run.stdout).groups()
+    assert int(rotations) >= 50
+    assert int(forgotten) >= 80
     assert run.stderr.count("carrying on from") >= 39
-    lines = kills.log_lines(50 * kills.LINES_A_KILL)
-    sound = sum("garbled" not in line for line in lines)
-    with (
-        watching(tmp_path / "jobs.log", "--state", tmp_path / "state", *kills.OPTIONS) as killed,
-        watching(tmp_path / "undisturbed.csv", *kills.OPTIONS) as undisturbed,
-    ):
-        for watch in (killed, undisturbed):
-            watch.until_records(sound)
-        assert killed.value("jobs_total") == sound
-        assert killed.value("jobs_total", outcome="dropped") == "".join(lines).count("dropped")
-        assert counters(killed) == counters(undisturbed)
-        assert killed.estimates() == undisturbed.estimates()

@@ -13,7 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from tests.end_to_end.proxies import eventually
 from tests.programs import BUFFERSCOPE
 
-_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 def samples(text):
@@ -49,7 +49,7 @@ class Watch:
         return eventually(checked)
 
     def get(self, route):
-        with _DIRECT.open(self.url + route, timeout=120) as response:
+        with DIRECT.open(self.url + route, timeout=120) as response:
             return response.read().decode()
 
     def estimates(self):

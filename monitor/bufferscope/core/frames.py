@@ -25,6 +25,11 @@ from bufferscope.core.trace import (
 from bufferscope.numerics.arrays import Columns
 
 _CODES = {outcome: code for code, outcome in enumerate(OUTCOMES)}
+_PLAIN_DATE = (
+    r"(?:\d{4}/\d\d?/\d\d?|\d\d?[ /-][A-Za-z]{3,9}[ /-]\d{4})[ :T]\d\d?:[\d:.]+"
+    r"(?: ?(?:[AP]M|Z|UTC|[-+]\d\d:?\d\d))*"
+)
+_LENGTH = r"[\d.]+ ?(?:[nuµm]?s|min|h)|\d+:\d\d:[\d.]+"
 #: All that a heading can name.
 HEADINGS = (
     *dict.fromkeys(name for names in FIELDS.values() for name in names),
@@ -200,11 +205,23 @@ def _parsed(name: str, values: NDArray[Any]) -> NDArray[Any]:
         unread = (numbers.isna() & series.notna()).to_numpy()
         if not unread.any():
             return numbers.to_numpy(dtype=np.float64, na_value=np.nan)
+    texts = series.astype(str).str.strip()
     if name in INSTANTS:
         instants = pd.to_datetime(series, errors="coerce", utc=True, format="ISO8601")
+        # Others are read only where the order of the day and the month is certain.
+        if (plain := instants.isna() & texts.str.fullmatch(_PLAIN_DATE)).any():
+            spaced = texts.where(plain).str.replace(r"(?<=/\d{4}):", " ", regex=True)
+            others = pd.to_datetime(spaced, errors="coerce", utc=True, format="mixed")
+            instants = instants.dt.as_unit("ns").fillna(others.dt.as_unit("ns"))
         unread = (instants.isna() & series.notna()).to_numpy()
         if not unread.any():
             return instants.dt.tz_convert(None).to_numpy()
+    elif name in headings.TIMES and series.dtype.kind != "M":
+        lengths = pd.to_timedelta(texts.where(texts.str.fullmatch(_LENGTH)), errors="coerce")
+        numbers = numbers.fillna(lengths / pd.Timedelta(seconds=1))
+        unread = (numbers.isna() & series.notna()).to_numpy()
+        if not unread.any():
+            return numbers.to_numpy(dtype=np.float64, na_value=np.nan)
     wanted = "a number or an ISO 8601 timestamp" if name in INSTANTS else "a number"
     row = int(unread.argmax()) if series.dtype.kind != "M" else 0
     raise InputError(f"row {row}: {name} is {str(values[row])[:40]!r}, which is not {wanted}")

@@ -75,3 +75,24 @@ def test_waiting_stands_in_for_depth():
     trace = as_trace({"time": [1, 2], "waiting": [3, None], "busy": [1, "?"], "wait_sum": [0, 1]})
     assert (trace.kind, list(trace.columns)) == ("depths", ["time", "waiting", "busy", "wait_sum"])
     assert [reason for reason, _ in trace.faults()] == ["missing waiting"]
+
+
+@pytest.mark.parametrize(
+    "time", ["2024/01/31 12:00:02.5", "31 Jan 2024 12:00:02.5", "31/Jan/2024:13:00:02.5 +0100"]
+)
+def test_times_are_spelled_as_in_files(time):
+    trace = as_trace({"arrival": [time] * 3, "service": ["250ms", "0:01:02.5", "2"]})
+    assert (trace.columns["arrival"] == np.datetime64("2024-01-31T12:00:02.5")).all()
+    assert trace.columns["service"].tolist() == [0.25, 62.5, 2]
+
+
+def test_a_date_that_can_be_read_in_two_ways_is_refused():
+    with pytest.raises(InputError, match="ISO 8601"):
+        as_trace({"arrival": ["01/02/2024 12:00:00"], "service": [1]})
+
+
+@pytest.mark.parametrize(("service", "doubted"), [(0.0007, True), (0.7, False), (700, True)])
+def test_a_load_that_points_at_the_units_is_named(service, doubted):
+    observer = Observer(capacities=[5], method="replay")
+    observer.learn_many({"arrival": np.arange(100), "service": np.full(100, service)})
+    assert ("--unit" in observer.estimate().audit.reasons[0]) == doubted

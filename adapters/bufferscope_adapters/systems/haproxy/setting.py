@@ -44,7 +44,7 @@ def _with_timeout(capacity: float, estimate: Estimate) -> str:
     waits = estimate.curve["p99_wait"][estimate.curve["capacity"] == capacity]
     full = (capacity - estimate.servers + 1) * (observed.mean_service or 0) / estimate.servers
     seconds = math.ceil(3 * float(np.nanmax([full, *waits])))
-    return f"  # with timeout queue {max(seconds, 1)}s or more; unset, it is timeout connect"
+    return f"  # needs timeout queue {max(seconds, 1)}s or more (by default it is timeout connect)"
 
 
 def _timeout(seconds: float) -> str:

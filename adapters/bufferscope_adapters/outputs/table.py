@@ -157,7 +157,12 @@ def _answer(screen: _Screen, snapshot: Snapshot, queue: str) -> Iterator[list[Te
     yield screen.note("Advice", estimate.advice.reason, "bold")
     if setting := snapshot.settings.get(queue):
         # Never wrapped, so that it can be copied.
-        yield [Text.assemble(("Setting".ljust(_LABEL_WIDTH), "bold"), screen.safe(setting))]
+        yield [
+            Text.assemble(
+                (("" if at else "Setting").ljust(_LABEL_WIDTH), "bold"), screen.safe(line)
+            )
+            for at, line in enumerate(setting.split("\n"))
+        ]
     if scraped and (replicas := overview.replicas(scraped)):
         yield screen.note("Replicas", replicas)
     if budget := words.budget(snapshot, queue):

@@ -7,12 +7,17 @@ import numpy as np
 
 from bufferscope.core.estimate import BOUNDED, LABEL_COLUMNS, LOSS_COLUMNS, Advice, Estimate
 from bufferscope.core.finding import CURRENT, LARGER, LOSS, SMALLER, WAITS, WHAT_IF, Finding
+from bufferscope.core.grid import MAX_LEVELS
 from bufferscope.numerics.arrays import Bools, Columns, blanked
+
+_NO_DISTRIBUTION = Finding(
+    "distribution_limit", f"distributions are given only for capacities up to {MAX_LEVELS:,}"
+)
 
 
 def gated(estimate: Estimate, more: tuple[Finding, ...] = ()) -> Estimate:
     """The estimate with each doubted figure withheld or widened. `more` are found elsewhere."""
-    findings = (*more, *estimate.audit.findings)
+    findings = (*more, *estimate.audit.findings, *_past_limits(estimate))
     codes = {None, *(each.code for each in findings)}
     findings = tuple(sorted((f for f in findings if f.only_with in codes), key=_is_rider))
     if any(each.no_waits for each in findings):
@@ -56,6 +61,12 @@ def _untimed(untimed: Columns, findings: tuple[Finding, ...]) -> Columns:
         return {}
     factor = math.prod(min(each.factor or 1, 1e30) for each in doubts)
     return untimed | {"high": untimed["high"] * factor}
+
+
+def _past_limits(estimate: Estimate) -> tuple[Finding, ...]:
+    curve, said = estimate.curve, _NO_DISTRIBUTION in estimate.audit.findings
+    asked = "distribution" in curve and estimate.rule.counts_jobs
+    return (_NO_DISTRIBUTION,) * bool(asked and not said and (curve["capacity"] > MAX_LEVELS).any())
 
 
 def _is_rider(finding: Finding) -> bool:

@@ -43,6 +43,22 @@ def test_servers_that_hang_do_not_lower_it():
     assert seen_at(log, trace["arrival"][-1]) == LIMIT
 
 
+@pytest.mark.parametrize("early", [True, False])
+def test_one_burst_with_wrong_stamps_does_not_move_it(early):
+    """A proxy that stalls dates a burst by when it woke, and so before or after its turn."""
+    log = log_of(bursts(2000, 5), SERVERS, capacity=LIMIT, digits=3)
+    now, served = log["end"][log["outcome"] == "served"].max() + 1, LIMIT + (4 if early else -4)
+    times = {
+        "arrival": np.append(np.full(served + 50, now), now + 5),
+        "start": np.append(now + np.arange(served + 50) // SERVERS * 0.02, now + 5),
+    }
+    outcome = np.repeat(["served", "dropped", "served"], [served, 50, 1])
+    times["start"][outcome == "dropped"] = np.nan
+    more = {name: each.round(3) for name, each in (times | {"end": times["start"] + 0.02}).items()}
+    log = {name: np.append(log[name], (more | {"outcome": outcome})[name]) for name in log}
+    assert seen_at(log, np.inf) == LIMIT
+
+
 @pytest.mark.parametrize("digits", [None, 3])
 @pytest.mark.parametrize("later", [8, 20, 40])
 def test_a_new_limit_is_followed_and_the_old_one_never_comes_back(later, digits):

@@ -108,11 +108,12 @@ class Limit:
 
     def _count(self, walk: Walk, arrival: Floats, dropped: Bools, tick: float) -> Floats:
         rows = np.flatnonzero(dropped)
-        held = rows[self.settled.kept(arrival[rows])]
-        rows = np.union1d(held, rows[-_REMEMBERED:])
-        tied, found = _tied_departures(walk, arrival, rows, tick), walk.found[rows].astype(float)
-        self.doubtful = np.append(self.doubtful, tied)[-_REMEMBERED:]
-        self.settled.learn_losses(arrival[rows], found, found + tied)
+        moments = rows[np.diff(arrival[rows], append=np.inf) > 0]
+        held, last = moments[self.settled.kept(arrival[moments])], rows[-_REMEMBERED:]
+        tied = _tied_departures(walk, arrival, both := np.union1d(held, last), tick)
+        self.doubtful = np.append(self.doubtful, tied[len(both) - len(last) :])[-_REMEMBERED:]
+        found = walk.found[held].astype(float)
+        self.settled.learn_losses(arrival[held], found, found + tied[np.searchsorted(both, held)])
         self.value = self.value if self.latest is None else self.latest
         limits = self._count_limits(walk.found, dropped, tick)
         self.latest = self.value

@@ -17,6 +17,8 @@ VOTING = 31
 #: limit takes the second, since a few jobs that outlast all others would look just like one.
 _SETTLES, _SETTLES_LOWER, _SLIGHTLY = 2, 10, 0.75
 _MOST_HELD = 512
+#: A server that stalls stamps a whole burst wrongly, so one or two such moments prove nothing.
+_PASSES = 4
 
 
 @dataclass
@@ -25,6 +27,8 @@ class SettledLimit:
     times: Floats = field(default_factory=no_floats)
     least: Floats = field(default_factory=no_floats)
     most: Floats = field(default_factory=no_floats)
+    #: At how many moments since then a job was let in to a longer queue.
+    passes: Floats = field(default_factory=no_floats)
     #: The latest end, and the latest arrival of a job that was let in.
     reached: float = -math.inf
     admitted: float = -math.inf
@@ -44,13 +48,14 @@ class SettledLimit:
 
     def forget_passed(self, arrival: Floats, levels: Floats, blur: float) -> None:
         """Drop the losses since which the queue has been longer, given each job's level."""
-        highest = np.append(np.maximum.accumulate(levels[::-1])[::-1], 0)
-        stands = highest[np.searchsorted(arrival, self.times, "right")] <= self.most + blur
-        self.times, self.least, self.most = (
-            self.times[stands],
-            self.least[stands],
-            self.most[stands],
-        )
+        bars = self.most + blur
+        over = levels > bars.min(initial=np.inf)
+        arrival, levels = arrival[over], levels[over]
+        self.passes = self.passes.copy()
+        for bar in np.unique(bars[bars < levels.max(initial=0)]).tolist():
+            moments, own = np.unique(arrival[levels > bar]), bars == bar
+            self.passes[own] += len(moments) - np.searchsorted(moments, self.times[own], "right")
+        self._keep(self.passes < (_PASSES if blur else 1))
 
     def kept(self, times: Floats) -> slice | np.ndarray:
         """Which of some losses, in order, are worth holding."""
@@ -62,16 +67,15 @@ class SettledLimit:
         return np.union1d(voters, np.linspace(first, len(times) - 1, _MOST_HELD // 2).astype(int))
 
     def learn_losses(self, times: Floats, least: Floats, most: Floats) -> None:
-        times = np.append(self.times, times)
-        rows = self.kept(times)
-        self.times = times[rows].copy()
-        self.least = np.append(self.least, least)[rows].copy()
-        self.most = np.append(self.most, most)[rows].copy()
+        """Take one loss of each moment, since all of them met the same queue."""
+        self.times, self.passes = np.append(self.times, times), np.append(self.passes, 0 * times)
+        self.least, self.most = np.append(self.least, least), np.append(self.most, most)
+        self._keep(self.kept(self.times))
 
     def value(self, latest: float, blur: float) -> float:
         """Infinite if no limit is known. `latest` is what the losses say if taken at their word."""
         count = self._count(_SETTLES)
-        if math.isinf(latest) or not len(self.times):
+        if (math.isinf(latest) and not blur) or not len(self.times):
             return math.inf
         if count == len(self.times):
             return self._vote(count, blur) if blur else latest
@@ -84,6 +88,10 @@ class SettledLimit:
         latest = likeliest(unsettled[-VOTING:], self.most[count:][-VOTING:])
         agree = (np.abs(unsettled[-VOTING:] - latest) <= blur).all()
         return latest if agree and self.peak <= latest + (blur > 1) * blur else math.inf
+
+    def _keep(self, rows: slice | np.ndarray) -> None:
+        self.times, self.passes = self.times[rows].copy(), self.passes[rows].copy()
+        self.least, self.most = self.least[rows].copy(), self.most[rows].copy()
 
     def _until(self, stays: float) -> float:
         # While every server hangs, nothing but refusals is logged, for however long.

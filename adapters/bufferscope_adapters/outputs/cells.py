@@ -227,7 +227,7 @@ def _class_columns(estimate: Estimate, rows: list[int]) -> Iterator[Column]:
             values = [
                 each[name][figure] if each else math.nan for each in estimate.curve["classes"][rows]
             ]
-            top = ascii(name)[1:-1][:_LONGEST_CLASS]
+            top = "class " * (not name[:1].isalpha()) + ascii(name)[1:-1][:_LONGEST_CLASS]
             yield Column((top, bottom), [show(value) for value in values])
 
 

@@ -206,10 +206,11 @@ class _Chooser:
                 f"the load is {load:.3g}, and a large buffer only puts the loss off"
             )
         if self.column("timed_out")[-1] > 10 * self.column("refused")[-1]:
-            leave = "give up" if self.estimate.behaviour.patience else "time out"
+            impatient = self.estimate.behaviour.patience
+            leave, cure = ("give up", "") if impatient else ("time out", "--with-timeout or ")
             return self._no_fit(
-                f"however long the queue may grow, jobs {leave} in it, and the {self.aim} is "
-                f"{percent(np.nanmin(loss))} or more; try more servers with --with-servers"
+                f"however long the queue may grow, jobs {leave} in it, and on this trace the "
+                f"{self.aim} stays at {percent(np.nanmin(loss))} or more; try {cure}--with-servers"
             )
         return Advice(
             "no_capacity_fits",

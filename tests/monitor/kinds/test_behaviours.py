@@ -191,3 +191,25 @@ def test_a_window_forgets_a_timeout_that_was_taken_away():
     log = {name: np.append(before[name], later[name]) for name in before}
     result = estimate(log, window=100.0)
     assert (result.behaviour.timeout, result.audit.replay_fits) == (None, True)
+
+
+@pytest.mark.parametrize("name", ["batches", "last in, first out", "priorities"])
+def test_what_only_starts_can_show_is_withheld_without_them(name):
+    log = SCENARIOS[name].log(JOBS, 0)
+    result = estimate({column: values for column, values in log.items() if column != "start"})
+    assert np.isnan(result.curve["loss"]).all()
+
+
+def test_offered_traffic_meets_the_servers_of_its_column():
+    scenario = SCENARIOS["changing servers, logged"]
+    offered = bursty(JOBS, 0) | {"servers": scenario.log(JOBS, 0)["servers"]}
+    result = estimate({name: offered[name] for name in ("arrival", "service", "servers")})
+    missed = errors(result, {16: scenario.truth(JOBS, 0, 16)})
+    assert missed == pytest.approx({(16, "loss"): 0, (16, "mean_wait"): 0}, abs=0.02)
+
+
+def test_one_waiting_place_behind_many_servers_is_no_sign_of_another_order():
+    log = log_of(poisson(JOBS, 0.9, 0, 9), 9, capacity=10)
+    result = estimate({name: log[name] for name in ("arrival", "end", "outcome")})
+    assert (result.servers, result.audit.replay_fits) == (9, True)
+    assert not any(each.doubts for each in result.audit.findings)

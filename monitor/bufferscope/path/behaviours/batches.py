@@ -72,6 +72,20 @@ def infer_batches(log: Log, known: Description, servers_given: bool) -> None:
         known.fit(batch_time=_batch_time(batches))
 
 
+def doubt_shared_ends(log: Log, known: Description) -> None:
+    """With no starts, nothing parts a batch's time from its timer's."""
+    arrival, end = log.arrival[log.served], np.sort(log.leave[log.served])
+    if len(end) < 20 * _FEWEST_BATCHES:
+        return
+    near = max(log.slack, float(np.ptp(end)) / len(end) / 50)
+    ending, coming = (np.mean(np.diff(times) <= near) for times in (end, arrival))
+    if known.behaviour.batch_size or ending - coming > 0.4:
+        reason = (
+            "jobs are served in batches, and the log does not say when each began: log that too"
+        )
+        known.doubt(Finding("batches_untimed", reason, FIGURES))
+
+
 def _grouped(jobs: Log, order: Ints, alike: list[Floats], slack: float) -> Batches:
     same = np.logical_and.reduce([np.abs(np.diff(each[order])) <= slack for each in alike])
     firsts = np.flatnonzero(np.append(True, ~same))

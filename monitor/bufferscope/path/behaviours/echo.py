@@ -6,12 +6,12 @@ also depends on the luck of the service times, and only clients that react can f
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bufferscope.core import wording
-from bufferscope.core.finding import ELSEWHERE, FIGURES, Finding
+from bufferscope.core.finding import ELSEWHERE, EVERYWHERE, FIGURES, Finding
 from bufferscope.core.policy import COUNT, WAIT
 from bufferscope.numerics.arrays import Bools, Floats, Ints, ratio
 from bufferscope.path.behaviours.description import Description
@@ -35,6 +35,12 @@ _UNNAMED = Finding(
     FIGURES,
     ELSEWHERE,
     no_load=True,
+)
+#: Waits that are worked out from ends are wrong if the order is, which looks much the same.
+_UNNAMED_OR_UNTIMED = replace(
+    _UNNAMED,
+    reason=f"{_UNNAMED.reason}; or if jobs are served out of order, log when each began",
+    where=EVERYWHERE,
 )
 
 
@@ -83,7 +89,7 @@ def listen_for_echo(log: Log, known: Description, rerun: Rerun) -> None:
         known.improves("reaction", len(log))
         known.clear("clients_unnamed")
         if any(map(_queue_holds_back, luck)):
-            known.doubt(_UNNAMED)
+            known.doubt(_UNNAMED_OR_UNTIMED if log.shows == "ends" else _UNNAMED)
 
 
 def plain_rerun(log: Log, servers: int, rng: np.random.Generator) -> tuple[Floats, Bools]:

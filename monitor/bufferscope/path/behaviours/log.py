@@ -201,6 +201,13 @@ def commonest(counts: Ints) -> tuple[int, float]:
     return int(votes.argmax()), float(votes.max() / max(len(counts), 1))
 
 
+def concurrency(start: Floats, end: Floats) -> tuple[Floats, Ints, Ints]:
+    """The times of all starts and ends, the jobs running after each, and their order."""
+    times = np.concatenate([start, end])
+    order = np.argsort(times, kind="stable")
+    return times[order], np.where(order < len(start), 1, -1).cumsum(), order
+
+
 def following(labels: Floats) -> Ints:
     """The next row with the same label, or −1.
 

@@ -5,9 +5,9 @@ import numpy as np
 from bufferscope.core.finding import FIGURES, Finding
 from bufferscope.core.fitted import MOST_CLASSES
 from bufferscope.core.wording import counted
-from bufferscope.numerics.arrays import Bools, Floats, Ints
+from bufferscope.numerics.arrays import Bools, Floats, Ints, ratio
 from bufferscope.path.behaviours.description import Description
-from bufferscope.path.behaviours.log import Log
+from bufferscope.path.behaviours.log import Log, commonest, concurrency
 
 _FEWEST_CASES = 10
 #: Of the jobs that waited, this share may be out of turn, as some are in Envoy.
@@ -43,6 +43,30 @@ def infer_order(log: Log, known: Description) -> None:
             f"{rule.get(known.behaviour.order, 'a priority')} queue"
         )
         known.doubt(Finding("out_of_order", reason, FIGURES))
+
+
+def doubt_order_of_ends(log: Log, known: Description) -> None:
+    """With no starts, jobs that pass the whole queue look like a server for nearly every place.
+
+    But then no more jobs end in a second when many are present than when few are.
+    """
+    servers, present = known.behaviour.servers, log.found(log.leave)
+    if log.dropped.sum() < _FEWEST_CASES or servers < 4:
+        return
+    capacity = commonest(present[log.dropped])[0]
+    if not 0 < capacity - servers <= max(capacity / 10, 1):
+        return
+    stays = log.leave > log.arrival
+    times, level, _ = concurrency(log.arrival[stays], log.leave[stays])
+    few, many = (level[:-1] > servers / 3) & (level[:-1] <= servers * 0.6), level[:-1] >= servers
+    ended = np.array([np.count_nonzero(np.diff(level)[rows] < 0) for rows in (few, many)])
+    rates = ratio(ended, np.array([np.diff(times)[rows].sum() for rows in (few, many)]))
+    if min(ended) >= 10 * _FEWEST_CASES and rates[1] < 1.35 * rates[0]:
+        reason = (
+            f"jobs end out of order, yet no faster when {servers:,} are present than when half as "
+            "many are: they seem to wait and be served out of turn, so log when each began"
+        )
+        known.doubt(Finding("order_untimed", reason, FIGURES))
 
 
 def name_classes(log: Log, known: Description) -> None:

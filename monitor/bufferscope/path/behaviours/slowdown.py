@@ -12,7 +12,7 @@ import numpy as np
 from bufferscope.core.fitted import Fitted
 from bufferscope.numerics.arrays import Bools, Floats, Ints, between, ratio
 from bufferscope.path.behaviours.description import Description
-from bufferscope.path.behaviours.log import Log
+from bufferscope.path.behaviours.log import Log, concurrency
 
 _FEWEST_JOBS = 500
 _SMALLEST_EFFECT = 1.08
@@ -61,7 +61,7 @@ def work_of(log: Log, fitted: Fitted) -> Floats:
     start, end = log.start[log.served], log.leave[log.served]
     if not fitted.stretch_follows:
         return np.asarray((end - start) / fitted.stretch.take(running_at_start(log), mode="clip"))
-    times, running, _ = _concurrency(start, end)
+    times, running, _ = concurrency(start, end)
     # Jobs that come after this stretch will run beside its last ones.
     running[times > log.arrival[-1]] = running[np.searchsorted(times, log.arrival[-1], "right") - 1]
     steps = np.diff(times) / fitted.stretch.take(running[:-1], mode="clip")
@@ -102,13 +102,6 @@ def _z(one: Floats | Ints, other: Floats) -> float:
     return float(np.nan_to_num(ratio(sums.sum(), sums.std() * math.sqrt(len(sums)))))
 
 
-def _concurrency(start: Floats, end: Floats) -> tuple[Floats, Ints, Ints]:
-    """The times of all starts and ends, the jobs running after each, and their order."""
-    times = np.concatenate([start, end])
-    order = np.argsort(times, kind="stable")
-    return times[order], np.where(order < len(start), 1, -1).cumsum(), order
-
-
 def _seconds_by_level(
     log: Log, jobs: Log, groups: Ints, running: Ints, top: int, follows: bool
 ) -> Floats:
@@ -117,7 +110,7 @@ def _seconds_by_level(
     if not follows:
         cells = groups * size[1] + running.clip(max=top)
         return np.bincount(cells, jobs.service, size[0] * size[1]).reshape(size)
-    times, level, order = _concurrency(log.start[log.served], log.leave[log.served])
+    times, level, order = concurrency(log.start[log.served], log.leave[log.served])
     group = np.full(log.served.sum(), -1)
     group[(log.leave < log.arrival[-1])[log.served]] = groups
     owner, step = np.tile(group, 2)[order], np.diff(level, prepend=0)

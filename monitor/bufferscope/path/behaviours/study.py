@@ -110,6 +110,10 @@ def _study_the_queue(log: Log, known: Description, settings: Settings) -> Log:
     if log.shows == "starts" and log.served.any():
         batches.infer_batches(log, known, given)
         order.infer_order(log, known)
+    elif log.shows == "ends":
+        batches.doubt_shared_ends(log, known)
+        if not given:
+            order.doubt_order_of_ends(log, known)
     if not known.behaviour.keyed:
         # A window starts again after one lasting change, which serves the advice better.
         infer_changes(log, known, given, 2 if settings.window else 0)

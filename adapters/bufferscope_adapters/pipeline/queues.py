@@ -166,6 +166,8 @@ class Queues:
 
     def _settings(self, queue: str, origin: Origin) -> Settings:
         given = self._settings_for(queue)
+        if not (origin.servers or origin.rate):
+            return given
         return dataclasses.replace(
             given, servers=given.servers or origin.servers, rate=given.rate or origin.rate
         )

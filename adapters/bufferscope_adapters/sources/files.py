@@ -22,6 +22,8 @@ from bufferscope_adapters.formats.options import ReadOptions
 STANDARD_INPUT = "-"
 #: A small first block lets many files be put in order, and a bad one be refused, at little cost.
 _FIRST_BLOCK, _BLOCK = 1 << 18, 1 << 22
+#: A batch costs time for each queue in it, so with many queues several blocks are read at once.
+_QUEUES_A_BLOCK, _MOST_BLOCKS = 200, 4
 _SIGNATURE = 10
 _PARQUET = b"PAR1"
 
@@ -114,8 +116,9 @@ class Input:
             stream = unpack(file) if unpack else file
             decoder, size = Decoder(self.name, options), _FIRST_BLOCK
             while data := self._next(stream, size, decoder.offset, packed=unpack is not None):
-                self.done, size = file.tell(), _BLOCK
-                yield decoder.feed(data)
+                self.done, batch = file.tell(), decoder.feed(data)
+                size = _BLOCK * min(1 + len(batch.traces) // _QUEUES_A_BLOCK, _MOST_BLOCKS)
+                yield batch
             self._length = decoder.offset
             yield decoder.finish()
 

@@ -213,3 +213,14 @@ def test_one_waiting_place_behind_many_servers_is_no_sign_of_another_order():
     result = estimate({name: log[name] for name in ("arrival", "end", "outcome")})
     assert (result.servers, result.audit.replay_fits) == (9, True)
     assert not any(each.doubts for each in result.audit.findings)
+
+
+def test_a_window_forgets_retries_that_have_stopped():
+    rules = Rules(places=6, retries=2, backoff=lambda rng, attempt: 1.0)
+    before = Simulation(poisson(JOBS, 0.95, 0, 4, mean=0.05), rules).log()
+    after = log_of(poisson(2 * JOBS, 0.95, 1, 4, mean=0.05), 4, capacity=10)
+    observer, shift = Observer(window=100.0), before["arrival"][-1] + 1
+    observer.learn_many(before)
+    assert "retries_unlinked" in codes(observer.estimate())
+    observer.learn_many({n: v if n == "outcome" else v + shift for n, v in after.items()})
+    assert "retries_unlinked" not in codes(observer.estimate())

@@ -77,6 +77,7 @@ def doubt_shared_ends(log: Log, known: Description) -> None:
     arrival, end = log.arrival[log.served], np.sort(log.leave[log.served])
     if len(end) < 20 * _FEWEST_BATCHES:
         return
+    known.clear("batches_untimed")
     near = max(log.slack, float(np.ptp(end)) / len(end) / 50)
     ending, coming = (np.mean(np.diff(times) <= near) for times in (end, arrival))
     if known.behaviour.batch_size or ending - coming > 0.4:

@@ -92,6 +92,11 @@ def listen_for_echo(log: Log, known: Description, rerun: Rerun) -> None:
             known.doubt(_UNNAMED_OR_UNTIMED if log.shows == "ends" else _UNNAMED)
 
 
+def listen_again(known: Description) -> None:
+    """What was heard stands until there is enough to listen to."""
+    known.evidence = {n: e for n, e in known.evidence.items() if n not in ("echo", "reaction")}
+
+
 def plain_rerun(log: Log, servers: int, rng: np.random.Generator) -> tuple[Floats, Bools]:
     """A `Rerun` of a plain queue."""
     service = log.service[log.served][near_by(np.cumsum(log.served), rng)]

@@ -61,7 +61,10 @@ def doubt_order_of_ends(log: Log, known: Description) -> None:
     few, many = (level[:-1] > servers / 3) & (level[:-1] <= servers * 0.6), level[:-1] >= servers
     ended = np.array([np.count_nonzero(np.diff(level)[rows] < 0) for rows in (few, many)])
     rates = ratio(ended, np.array([np.diff(times)[rows].sum() for rows in (few, many)]))
-    if min(ended) >= 10 * _FEWEST_CASES and rates[1] < 1.35 * rates[0]:
+    if min(ended) < 10 * _FEWEST_CASES:
+        return
+    known.clear("order_untimed")
+    if rates[1] < 1.35 * rates[0]:
         reason = (
             f"jobs end out of order, yet no faster when {servers:,} are present than when half as "
             "many are: they seem to wait and be served out of turn, so log when each began"

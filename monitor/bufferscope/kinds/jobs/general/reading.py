@@ -47,6 +47,8 @@ class Reading:
     #: The changes of servers that are known and not yet replayed, and the servers from each on.
     changes: Floats = field(default_factory=no_floats)
     servers: Floats = field(default_factory=no_floats)
+    #: When the tests for an echo were last made due. With a window, that is once in each.
+    listened: float = 0.0
 
     @staticmethod
     def of(settings: Settings) -> "Reading":
@@ -58,7 +60,10 @@ class Reading:
         self.shows, self.stated = log.shows, self.stated or "limit" in log.columns
         self.stated |= settings.capacity is not None and settings.observed_rule.counts_jobs
         places.infer_what_is_limited(log, self.known, self.stated)
-        queue = self.known.behaviour
+        queue, now = self.known.behaviour, float(chunk["arrival"][-1])
+        if now - self.listened > (settings.window or math.inf):
+            self.listened = now
+            echo.listen_again(self.known)
         if not self.needs_general_engine(log, settings):
             echo.listen_for_echo(log, self.known, partial(echo.plain_rerun, log, queue.servers))
         return log

@@ -80,16 +80,22 @@ def figures(folder, queues=100):
         (folder / part).mkdir()
     start, end = load(folder / "wide", queues, 1)
     with prometheus(folder / "wide") as url:
-        one = ("--match", 'envoy_cluster_name="q0"')
-        cost(url, start, end, *one)
-        starting, _, _ = cost(url, end - 10 * 60, end, *one)
+        first = ("--match", 'envoy_cluster_name="q0"')
+        cost(url, start, end, *first)
+        starting, _, _ = cost(url, end - 10 * 60, end, *first)
         tenth, _, _ = cost(url, start, end, "--match", 'envoy_cluster_name=~"q.*5"')
         whole, memory, found = cost(url, start, end)
+        clocks = [time.monotonic()]
+        for workers in (1, 2):
+            assert cost(url, start, end, "--workers", workers)[2] == found
+            clocks.append(time.monotonic())
     assert len(found) == queues
     work = f"`replay` of a day of {queues:,} queues in a Prometheus, in processor time"
     yield work, f"{whole:.0f} s, {memory:.0f} MB", "for 100, at most 60 s and 1 GB"
     ratio = (whole - starting) / (tenth - starting)
     yield "Its cost over that of a tenth of the queues", f"{ratio:.1f}×", "at most 12×"
+    one, two = np.diff(clocks)
+    yield "The same day, `--workers 2` beside 1", f"{two:.0f} s, {one / two:.2f}× faster", ""
     start, end = load(folder / "long", 10, 10)
     with prometheus(folder / "long") as url:
         (day, _, _), (days, memory, _) = cost(url, end - DAY, end), cost(url, start, end)

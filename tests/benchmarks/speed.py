@@ -25,7 +25,7 @@ from bufferscope.numerics import threads
 from bufferscope_adapters.formats.options import ReadOptions
 from bufferscope_adapters.pipeline.file_replay import replay_files
 from bufferscope_adapters.pipeline.queues import Queues
-from tests.benchmarks import in_process, watching
+from tests.benchmarks import in_process, prometheus, watching
 from tests.benchmarks.logs import write_haproxy_log
 from tests.benchmarks.peers import ciw_records, plain_loop, with_simpy
 from tests.monitor.plain import at, estimate, modulated, poisson
@@ -312,8 +312,13 @@ def cluster(folder):
         lambda: process(BUFFERSCOPE, "replay", *paths, "--workers", "2"),
         runs=3,
     )
-    row("48 million rows, 16 files, 16 queues, `--workers 2`", two, "`--workers 1`", one)
+    row("48 million rows, 16 files, 16 queues, `--workers 2`", two, "`--workers 1`", one, "1.7×")
     row("The same", two, "one process, which uses both cores", alone)
+
+
+def scraped(folder):
+    for each in prometheus.figures(folder):
+        figure(*each)
 
 
 PARTS = (
@@ -328,6 +333,7 @@ PARTS = (
     one_by_one,
     start_up,
     cluster,
+    scraped,
 )
 
 if __name__ == "__main__":

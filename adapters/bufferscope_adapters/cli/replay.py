@@ -67,7 +67,7 @@ def run(
         return
     printing = options.get(Printing)
     if cluster.workers:
-        prepare_workers()
+        prepare_workers(for_metrics=access is not None)
     snapshot = _from_server(access, options) if access else _from_files(files, options)
     print_snapshot(snapshot, printing)
 

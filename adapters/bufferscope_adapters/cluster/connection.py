@@ -15,12 +15,13 @@ _SECONDS_FOR_A_WORKER = 60
 _START_METHOD = "forkserver" if sys.platform == "linux" else "spawn"
 
 
-def prepare_workers() -> None:
+def prepare_workers(*, for_metrics: bool) -> None:
     """Begin to import what local workers need: once for all, and while this process does too."""
     if _START_METHOD == "forkserver":
         from multiprocessing import forkserver
 
-        multiprocessing.set_forkserver_preload(["distributed", f"{__package__}.replay"])
+        tasks = f"{__package__}.{'metrics' if for_metrics else 'replay'}"
+        multiprocessing.set_forkserver_preload(["distributed", tasks])
         forkserver.ensure_running()
 
 

@@ -25,13 +25,13 @@ RULE = "http-request deny deny_status 503 if { queue(be),sub(proc.queue_limit) g
 
 
 def bursts(seconds, seed):
-    """Load 0.4, and every two seconds or so a burst of 20 to 60 requests within 150 ms."""
+    """Load 0.3, and every two seconds or so a burst of 20 to 60 requests within 150 ms."""
     random = np.random.default_rng(seed)
     starts = np.cumsum(random.uniform(1.2, 2.8, int(seconds / 2)))
     arrival = [random.uniform(0, starts[-1], int(20 * starts[-1]))]
     arrival += [start + random.uniform(0, 0.15, random.integers(20, 60)) for start in starts]
     arrival = np.sort(np.concatenate(arrival))
-    return Schedule(arrival, random.gamma(4, 0.01, len(arrival)))
+    return Schedule(arrival, random.gamma(4, 0.007, len(arrival)))
 
 
 def scraped(folder, port, scrapes, *options):
@@ -42,6 +42,9 @@ def scraped(folder, port, scrapes, *options):
         watching(proxy.logs["be"], "--control", f"haproxy:{proxy.admin_socket}", *options) as watch,
         ProcessPoolExecutor(1, get_context("spawn")) as pool,
     ):
+        # Whatever must be compiled is, before the scrapes begin.
+        send(Schedule(np.zeros(40), np.full(40, 0.02)), proxy.ports)
+        watch.until_records(40)
         sending, seen = pool.submit(send, bursts(scrapes * EVERY * 1.1, 1), proxy.ports), []
         while len(seen) < scrapes and not sending.done():
             began = time.monotonic()
@@ -52,7 +55,7 @@ def scraped(folder, port, scrapes, *options):
 
 
 def main():
-    limit, options = SERVERS + PLACES, ("--max-loss", "5%", "--cool-down", "5s")
+    limit, options = SERVERS + PLACES, ("--max-loss", "5%")
     with tempfile.TemporaryDirectory() as scratch, upstream() as port:
         folders = [Path(tempfile.mkdtemp(dir=scratch)) for _ in range(2)]
         seen, _ = scraped(folders[0], port, SCRAPES, *options)

@@ -59,6 +59,18 @@ def test_one_burst_with_wrong_stamps_does_not_move_it(early):
     assert seen_at(log, np.inf) == LIMIT
 
 
+def test_a_limit_that_was_replaced_stays_so_when_the_next_is_passed():
+    logs = []
+    for at, limit in enumerate((30, 10, 20)):
+        trace = bursts(1000, at)
+        trace["arrival"] += 30 * at
+        logs.append(log_of(trace, SERVERS, capacity=limit, digits=3))
+    log = {name: np.concatenate([each[name] for each in logs]) for name in logs[0]}
+    served = (log["outcome"] == "served") | (log["arrival"] < 60)
+    log = {name: values[served] for name, values in log.items()}
+    assert (seen_at(log, 59), seen_at(log, np.inf)) == (10, None)
+
+
 @pytest.mark.parametrize("digits", [None, 3])
 @pytest.mark.parametrize("later", [8, 20, 40])
 def test_a_new_limit_is_followed_and_the_old_one_never_comes_back(later, digits):

@@ -13,7 +13,7 @@ from bufferscope_adapters.formats.text.vectors import Bytes
 
 #: Where the records are is told from this many bytes.
 _LOOKED_AT = 1 << 20
-_TOKEN = re.compile(rb'"((?:[^"\\\n]|\\.)*+)"(\s*+:)?|[\[\]{}]|\n')
+_TOKEN = re.compile(rb'"((?:[^"\\\n]|\\.)*+)"?(\s*+:)?|[\[\]{}]|\n')
 _START = re.compile(rb"\s*+(?:\[\s*+)?")
 _OF_A_RECORD = re.compile(
     rb"(?i)arriv|servic|wait|durat|start|end$|time|^ts?$|(?:_a|(?-i:A))t$|depth|departure|^size"

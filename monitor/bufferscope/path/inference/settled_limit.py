@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from bufferscope.numerics.arrays import Floats, no_floats
 
@@ -19,6 +20,8 @@ _SETTLES, _SETTLES_LOWER, _SLIGHTLY = 2, 10, 0.75
 _MOST_HELD = 512
 #: A server that stalls stamps a whole burst wrongly, so one or two such moments prove nothing.
 _PASSES = 4
+#: It takes so many losses in a row to show that a limit was in force.
+_AGREED = 6
 
 
 @dataclass
@@ -55,7 +58,12 @@ class SettledLimit:
         for bar in np.unique(bars[bars < levels.max(initial=0)]).tolist():
             moments, own = np.unique(arrival[levels > bar]), bars == bar
             self.passes[own] += len(moments) - np.searchsorted(moments, self.times[own], "right")
-        self._keep(self.passes < (_PASSES if blur else 1))
+        stands = self.passes < (_PASSES if blur else 1)
+        last = int(np.flatnonzero(~stands).max(initial=0))
+        if np.count_nonzero(~stands[: last + 1][-VOTING:]) > VOTING // 2:
+            # They had the vote, so the limits that came before theirs are over too.
+            stands[:last] = False
+        self._keep(stands)
 
     def kept(self, times: Floats) -> slice | np.ndarray:
         """Which of some losses, in order, are worth holding."""
@@ -101,8 +109,17 @@ class SettledLimit:
         return int(np.searchsorted(self.times, self._until(stays), "right"))
 
     def _vote(self, count: int, blur: float) -> float:
+        if not count:
+            return math.inf
         voters = slice(max(count - (VOTING if blur else 1), 0), count)
-        return likeliest(self.least[voters], self.most[voters]) if count else math.inf
+        least, most = self.least[voters], self.most[voters]
+        limit = likeliest(least, most)
+        # Jobs that are missing cannot raise it, so a higher one need not wait for a majority.
+        if len(least) > _AGREED:
+            lowest = sliding_window_view(least, _AGREED).min(axis=1)
+            if len(higher := np.flatnonzero(lowest > limit)):
+                limit = likeliest(least[higher[0] :], most[higher[0] :])
+        return math.inf if blur and len(self.times) < _AGREED and limit < self.peak else limit
 
 
 def likeliest(least: Floats, most: Floats) -> float:

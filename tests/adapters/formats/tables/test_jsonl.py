@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bufferscope import InputError
 from tests.adapters.formats.reading import read
 
 ROW = '{"arrival": 1, "service": 2}\n'
@@ -78,3 +79,9 @@ def test_an_array_is_read_like_its_lines_wherever_it_is_cut(indent, keys):
     text = json.dumps(document, indent=indent)
     for cut in range(0, len(text), 7):
         assert read(text, [cut]) == read(f"{ROW.strip()}\n" * 3)
+
+
+def test_a_string_of_quotes_that_is_never_closed_is_refused():
+    """A search that began again at each of them would not end."""
+    with pytest.raises(InputError):
+        read('{"a": "' + '\\"' * 400_000 + "\n")

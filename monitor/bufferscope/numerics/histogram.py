@@ -56,9 +56,12 @@ class Histogram:
         first = min(part.first for part in parts)
         last = max(part.first + part.counts.shape[1] for part in parts)
         counts = np.zeros((max(len(part.counts) for part in parts), last - first))
-        for part in parts:
-            rows, width = part.counts.shape
-            counts[:rows, part.first - first : part.first - first + width] += part.counts
+        one, two = (
+            counts[: len(part.counts), part.first - first :][:, : part.counts.shape[1]]
+            for part in parts
+        )
+        one[...] = self.counts
+        two += other.counts
         return Histogram(first, counts)
 
     def middles(self) -> Floats:

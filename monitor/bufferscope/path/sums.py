@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from bufferscope.numerics.arrays import Floats, Ints
 from bufferscope.numerics.compiled import compiled
-from bufferscope.numerics.histogram import Histogram, bins_of
+from bufferscope.numerics.histogram import Histogram, bin_of, bin_range
 from bufferscope.numerics.tally import Tally, block_shift, block_starts
 from bufferscope.path.jobs import ObservedJobs
 from bufferscope.path.queue import Walk
@@ -50,13 +50,21 @@ def path_sums(jobs: ObservedJobs, walk: Walk, since: float) -> Tally:
 
 def service_sums(service: Floats) -> Tally:
     """The service distribution for the solver: each bin's count and, to keep the mean, its sum."""
-    if not service.any():
+    if not (longest := float(service.max())):
         return Tally()
-    bins = bins_of(np.maximum(service, service.max() * _SHORTEST_SERVICE))
-    first = int(bins.min())
-    bins -= first
-    counts = np.vstack([np.bincount(bins), np.bincount(bins, service)])
+    least = max(float(service.min()), longest * _SHORTEST_SERVICE)
+    first, bins = bin_range(least, longest)
+    counts = np.zeros((2, bins))
+    _add_services(service, least, first, counts)
     return Tally(histograms={"service": Histogram(first, counts)})
+
+
+@compiled
+def _add_services(service: Floats, least: float, first: int, counts: Floats) -> None:
+    for job in range(len(service)):
+        bin = np.uint64(min(max(bin_of(max(service[job], least)) - first, 0), counts.shape[1] - 1))
+        counts[0, bin] += 1
+        counts[1, bin] += service[job]
 
 
 @compiled

@@ -54,6 +54,8 @@ def infer_batches(log: Log, known: Description, servers_given: bool) -> None:
         return
     if len(start) < _FEWEST_BATCHES:
         return
+    if not known.behaviour.batch_size and log.labels("batch") is None and _mostly_alone(log):
+        return
     batches = Batches.of(log)
     backlogged = log.waiting_at(batches.start + log.slack) > 0
     if not known.behaviour.batch_size and not _are_batches(log, batches, backlogged, known):
@@ -85,6 +87,16 @@ def doubt_shared_ends(log: Log, known: Description) -> None:
             "jobs are served in batches, and the log does not say when each began: log that too"
         )
         known.doubt(Finding("batches_untimed", reason, FIGURES))
+
+
+def _mostly_alone(log: Log) -> bool:
+    """A quick look that spares a busy plain log the grouping: few jobs start and end together."""
+    if not log.tick:
+        return False
+    start, leave = (np.rint(each[log.served] / log.tick) for each in (log.start, log.leave))
+    pairs = np.sort((start - start[0]) * (np.max(leave - start) + 1) + (leave - start))
+    # Each repeat stands for at most two jobs in batches, and a fifth of all must be in them.
+    return bool(np.count_nonzero(pairs[1:] == pairs[:-1]) < len(pairs) / 15)
 
 
 def _grouped(jobs: Log, order: Ints, alike: list[Floats], slack: float) -> Batches:

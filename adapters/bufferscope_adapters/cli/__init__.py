@@ -6,6 +6,7 @@ import gc
 import logging
 import os
 import sys
+from collections.abc import Collection
 from importlib import import_module
 from typing import Annotated
 
@@ -18,7 +19,8 @@ from bufferscope_adapters.cli.options.option import as_command
 COMMANDS = ("demo", "replay", "watch", "solve", "simulate")
 
 
-def make_app() -> typer.Typer:
+def make_app(words: Collection[str] = COMMANDS) -> typer.Typer:
+    """Only a command that is among the `words` gets its options, which take time to make."""
     app = typer.Typer(
         add_completion=False,
         no_args_is_help=True,
@@ -30,7 +32,7 @@ def make_app() -> typer.Typer:
     modules = {name: import_module(f"{__name__}.{name}") for name in COMMANDS}
     known = [group for module in modules.values() for group in module.GROUPS]
     for name, module in modules.items():
-        app.command(name)(as_command(module.run, module.GROUPS, known))
+        app.command(name)(as_command(module.run, module.GROUPS if name in words else (), known))
     return app
 
 
@@ -42,7 +44,7 @@ def main() -> None:
     log.setLevel(logging.INFO)
     log.propagate = False
     try:
-        make_app()(prog_name="bufferscope")
+        make_app(sys.argv[1:])(prog_name="bufferscope")
     except InputError as error:
         print(f"bufferscope: error: {error}", file=sys.stderr)
         sys.exit(2)

@@ -1,7 +1,6 @@
 """Joins a Dask cluster, or starts one on this machine. Imports nothing heavy."""
 
 import logging
-import multiprocessing
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -18,10 +17,10 @@ _START_METHOD = "forkserver" if sys.platform == "linux" else "spawn"
 def prepare_workers(*, for_metrics: bool) -> None:
     """Begin to import what local workers need: once for all, and while this process does too."""
     if _START_METHOD == "forkserver":
-        from multiprocessing import forkserver
+        from multiprocessing import forkserver, set_forkserver_preload
 
         tasks = f"{__package__}.{'metrics' if for_metrics else 'replay'}"
-        multiprocessing.set_forkserver_preload(["distributed", tasks])
+        set_forkserver_preload(["distributed", tasks])
         forkserver.ensure_running()
 
 

@@ -18,6 +18,8 @@ from bufferscope.reconstruction.waits import Looks, Marks, looks_at
 
 #: How many rebuildings are replayed: the first for a long trace, the second for a short one.
 _REBUILDINGS = (5, 16)
+#: How many steps the waits are read from: the first where no job was seen to wait.
+_MARKS = (1500, 6000)
 _STEPS_IN_ALL = 1 << 19
 #: So few losses say nothing of how many to expect.
 _FEW_LOSSES = 3
@@ -40,6 +42,7 @@ class Rebuilt:
 def rebuilt(fitter: Fitter, fits: list[Fit], settings: Settings, most_places: float) -> Rebuilt:
     queue, stage, intervals = fitter.queue, fitter.stage, fitter.queue.intervals
     count = int(np.clip(_STEPS_IN_ALL // stage.steps.sum(), *_REBUILDINGS))
+    count = count if fitter.eventful else _REBUILDINGS[0]
     chosen, weights = _chosen(fits, count)
     firsts = np.unique(np.arange(BLOCKS) * len(stage.steps) // BLOCKS)
     ends = np.cumsum(np.repeat(intervals.length / stage.steps, stage.steps))
@@ -61,7 +64,7 @@ def rebuilt(fitter: Fitter, fits: list[Fit], settings: Settings, most_places: fl
         traffic = rebuild(stage, fit.pattern, wanted, fitter.scale, salt)
         clump, pace = fit.pattern.clump, _pace(queue, fit.pattern.speed, places)
         seen, asked = replace(seen, pace=pace), replace(asked, pace=pace)
-        marks = Marks.of(traffic, random) if salt == 0 else None
+        marks = Marks.of(traffic, _MARKS[fitter.eventful], random) if salt == 0 else None
         steps = marks.steps if marks else blocks[:0]
         replayed = seen.replay(traffic, first, clump, steps)
         # The losses within steps are the pattern's guess, so the counted ones set their size.

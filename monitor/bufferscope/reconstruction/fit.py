@@ -101,12 +101,15 @@ class Fitter:
         self.draining = (self.first > 0.1) & intervals.stalled.any()
         self.calm = (intervals.arrivals <= np.median(intervals.arrivals)) & (self.first < 0.4)
         self.observed = self.figures(np.arange(len(lost)), lost, self.waiting[:, None])
+        self.eventful = bool(self.observed.any())
         self.target = LOST if lost[self.rows].any() else WAITING
         self._missed: dict[tuple[float, float], Floats] = {}
 
     def fits(self, rows: Ints) -> list[Fit]:
         """The patterns that these intervals allow, the best first."""
-        tried, judged = self.sample(rows, _TRIED), self.sample(rows, _JUDGED)
+        # Where no job waited or was lost, it takes little to see which patterns would have shown.
+        part = 1 if self.eventful else 8
+        tried, judged = self.sample(rows, _TRIED // part), self.sample(rows, _JUDGED // part)
         speed = self.queue.speed
 
         def fitted(pattern: Pattern, stretch: float = 0.0) -> Fit:
@@ -132,6 +135,7 @@ class Fitter:
             ]
         found.sort(key=lambda fit: fit.misfit)
         leaders = [fit.pattern for fit in found if fit.pattern.shape != STEADY][:3]
+        leaders = leaders if self.eventful else leaders[:1]
         for pattern in (plain, *leaders):
             found += [fitted(pattern._replace(speed=speed.rate * each)) for each in factors]
         if not speed.saturated.any():
@@ -248,7 +252,8 @@ class Fitter:
         return float((own - wait) ** 2 / (chance + (0.1 * max(own, wait)) ** 2 + unsure**2 + 1e-18))
 
     def _shapes(self, plain: Pattern) -> Iterator[Pattern]:
-        count = int(np.clip(round(math.log(self.scrape / self.step, 3)) + 1, 1, 5))
+        most = 5 if self.eventful else 2
+        count = int(np.clip(round(math.log(self.scrape / self.step, 3)) + 1, 1, most))
         for duration in np.geomspace(self.scrape, self.step, count).tolist():
             timed = plain._replace(duration=duration)
             yield timed._replace(shape=BURSTS, background=1.0)

@@ -93,8 +93,10 @@ class Scrapes:
     def arrivals(self, lost: Floats) -> Floats:
         passed = self._passed()
         if "offered" in self.rises or passed is None:
-            return np.maximum(self.rises["offered"], lost)
-        return np.asarray(passed.clip(0) + lost)
+            passed = self.rises["offered"] - lost
+        passed = np.where(self.sound, passed, passed.clip(0))
+        # Counters are not read at one instant, so what one interval lacks is owed by the next.
+        return np.asarray(np.diff(np.maximum.accumulate(np.append(0, np.cumsum(passed)))) + lost)
 
     def as_depths(self, servers: int) -> Columns:
         """The samples as the relation takes them: jobs present, offered and dropped."""

@@ -12,8 +12,6 @@ from bufferscope.reconstruction.patterns import Pattern
 from bufferscope.reconstruction.steady import found_waiting
 from bufferscope.reconstruction.trial import ARRIVING, CAME, SERVABLE, SERVING
 
-_MARKS = 6000
-
 
 @dataclass(frozen=True)
 class Marks:
@@ -23,13 +21,13 @@ class Marks:
     weights: Floats
 
     @staticmethod
-    def of(traffic: Floats, random: np.random.Generator) -> "Marks":
+    def of(traffic: Floats, count: int, random: np.random.Generator) -> "Marks":
         came = traffic[CAME].astype(np.float64)
         chance = came / max(came.sum(), 1e-300) + 0.5 / len(came)
         edges = np.cumsum(chance)
-        picks = (np.arange(_MARKS) + random.random(_MARKS)) / _MARKS * edges[-1]
+        picks = (np.arange(count) + random.random(count)) / count * edges[-1]
         steps = edges.searchsorted(picks).clip(max=len(came) - 1)
-        return Marks(steps, edges[-1] / chance[steps] / _MARKS)
+        return Marks(steps, edges[-1] / chance[steps] / count)
 
 
 @dataclass(frozen=True)

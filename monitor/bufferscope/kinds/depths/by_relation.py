@@ -140,6 +140,9 @@ class Samples(TalliedWindow):
         else:
             before, last = padded(self.tally.total("visits"), self.top + 1)[-2:]
             shown = last * min(last / max(before, 1), 1) >= _MISSING_VISITS
+            # In long bursts it is reached seldom, but then held.
+            *under, top = self.tally.total("time_at_level")[-4:]
+            shown |= last >= 3 and self.top >= 10 and top > 10 * sum(under)
             why = "which the depth keeps reaching and never passes"
         if not shown:
             return None
@@ -149,6 +152,8 @@ class Samples(TalliedWindow):
     def _observed_loss(self) -> tuple[Floats, Floats]:
         """The time below the observed limit, and the share of jobs lost, both `resampled`."""
         time = resampled(self.tally, "time")
+        if not (self.counted("offered") and self.counted("dropped") and self.limit):
+            self._check_spread()
         if self.limit is None:
             return time, np.zeros_like(time)
         capacities = self.grid.capacities
@@ -160,7 +165,6 @@ class Samples(TalliedWindow):
         full = (1 - ratio(open_time, time)).clip(0) * (self.top >= self.limit)
         counted = ratio(self.rate("dropped"), self.rate("offered"))
         if np.isnan(counted[0, 0]):
-            self._check_spread()
             return open_time, full
         error = np.fmax(
             jackknife_error((counted - full)[1:]), np.sqrt(counted[0] / self.tally.records)
@@ -175,17 +179,20 @@ class Samples(TalliedWindow):
         return open_time, counted
 
     def _check_spread(self) -> None:
-        """Under Poisson arrivals, a queue that is long when it is there is seldom absent."""
+        """Under Poisson arrivals a queue is seldom both mostly short and often long."""
         time = self.tally.total("time_at_level")
-        queued = time[self.servers + 1 :]
-        length = ratio(queued @ np.arange(1, len(queued) + 1), queued.sum())
-        absent = 1 - ratio(queued.sum(), time.sum())
-        if absent * length > 6 * (1 + math.sqrt(self.servers)) and not self.counted("offered"):
+        share = np.nan_to_num(ratio(time, time.sum()))
+        usual = max(int(np.cumsum(share).searchsorted(0.5)), self.servers)
+        above = share[usual + 1 :]
+        excess = ratio(above @ np.arange(1, len(above) + 1), above.sum())
+        low, middle, high = (part.sum() for part in np.array_split(share, 3))
+        two_peaks = min(low, high) > 3 * middle + 10 / self.tally.records and self.top > 5
+        if two_peaks or (1 - above.sum()) * excess > 4 * (2 + usual):
             reason = (
-                "the queue is often empty and yet grows long, so jobs come in bursts or servers "
-                "stall, and the curve may be far out; a counter of the jobs would settle it"
+                "the queue is often short and yet grows long, so jobs come in bursts or servers "
+                "stall, and the curve may be far out; counters of the jobs would settle it"
             )
-            self.findings.append(Finding("not_poisson", reason, (LOSS,), factor=3.0))
+            self.findings.append(Finding("not_poisson", reason, (LOSS,), factor=4.0))
 
     def _obstacle(self) -> str | None:
         tally = self.tally

@@ -59,11 +59,13 @@ def obstacle(queue: ScrapedQueue, settings: Settings) -> Finding | None:
     if hidden and (queue.waiting > 0).sum() < 3 and not _fills_its_servers(queue):
         reason = "jobs were dropped, but no sample shows the limit: give --capacity"
         return Finding("limit_unseen", reason, FIGURES)
-    if np.isnan(queue.intervals.lost).any() and "offered" not in queue.scrapes.rises:
+    # The losses follow from what was offered only at a known speed.
+    derivable = "offered" in queue.scrapes.rises and queue.speed.error < math.inf
+    if np.isnan(queue.intervals.lost).any() and not derivable:
         fate = "held up" if settings.when_full == "block" else "refused"
         reason = (
             f"the queue was full, and nothing counts the jobs that it {fate} then: that takes a "
-            "counter of the jobs offered or dropped, or a log"
+            "counter of the jobs dropped, or a log"
         )
         return Finding("drops_uncounted", reason, FIGURES)
     return None
@@ -191,7 +193,7 @@ def too_coarse(fitter: Fitter, fits: list[Fit], result: Rebuilt) -> Iterator[Fin
         return
     intervals = fitter.queue.intervals
     lasting = np.nansum(intervals.lost[widened(intervals.saturated)])
-    if lasting > 0.8 * np.nansum(intervals.lost) or not fitter.observed.any():
+    if lasting > 0.8 * np.nansum(intervals.lost) or not fitter.eventful:
         return
     # A scrape must see the queue at least twice while it drains.
     draining = fitter.scale / fits[0].pattern.speed

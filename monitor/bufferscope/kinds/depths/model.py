@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from bufferscope.audit.gate import gated
-from bufferscope.core.behaviour import ASSUMED, GIVEN, Behaviour
+from bufferscope.core.behaviour import ASSUMED, GIVEN, INFERRED, Behaviour
 from bufferscope.core.estimate import LABEL_COLUMNS, Estimate
 from bufferscope.core.finding import FIGURES, Check, Finding
 from bufferscope.core.grid import Grid, count_grid
@@ -19,6 +19,7 @@ from bufferscope.numerics.intervals import BLOCKS
 from bufferscope.numerics.tally import Tally
 from bufferscope.path.occupancy import Cells, check_settings, deepest, levels
 from bufferscope.path.sums import by_block
+from bufferscope.reconstruction.limit import limit_of
 from bufferscope.reconstruction.queue import scraped_queue
 from bufferscope.reconstruction.scrapes import Scrapes
 from bufferscope.reconstruction.servers import servers_of
@@ -114,7 +115,9 @@ class DepthModel:
         # The servers, and so the depths, are known only now.
         servers = servers_of(scrapes, self.settings)
         count = None if servers.source == ASSUMED else servers.count
-        model = DepthModel(replace(self.settings, servers=count))
+        limit = limit_of(scrapes, self.settings, servers.each, None).latest + servers.count
+        stated = limit if "limit" in scrapes.gauges else self.settings.capacity
+        model = DepthModel(replace(self.settings, servers=count, capacity=stated))
         result = model._by_relation(model.tally(scrapes.as_depths(servers.count)))
         curve = result.curve
         if scrapes.gauges.keys().isdisjoint(("depth", "busy")):
@@ -124,11 +127,10 @@ class DepthModel:
         findings = result.audit.findings
         if scrapes.not_totals:
             findings += (Finding("counters_left_out", f"the counters are left out: {NOT_TOTALS}"),)
-        return replace(
-            result,
-            audit=replace(result.audit, findings=findings),
-            behaviour=result.behaviour.having(servers.source, servers=servers.count),
-        )
+        behaviour = result.behaviour.having(servers.source, servers=servers.count)
+        if behaviour.capacity and not self.settings.capacity:
+            behaviour = behaviour.having(INFERRED, capacity=behaviour.capacity)
+        return replace(result, audit=replace(result.audit, findings=findings), behaviour=behaviour)
 
     def _by_relation(self, tally: Tally) -> Estimate:
         assert self.grid is not None

@@ -146,3 +146,7 @@ def simulated(traffic, rules, columns=ENVOY, every=15.0):
 
 def true_figures(traffic, rules, **changes):
     return truth({"arrival": traffic.arrival, "service": traffic.service}, rules, **changes)
+
+
+def codes(result):
+    return {each.code: each.reason for each in result.audit.findings}

@@ -184,6 +184,8 @@ class _Chooser:
             met = np.flatnonzero(usable & (np.nan_to_num(loss) <= target))
             so_far = f"{self._named(met[0])} met the target on this trace, but " if len(met) else ""
             needed = f"; about {counted(more, 'more job')} would settle it" if more else ""
+            if any(each.code == "bursts_between_scrapes" for each in self.estimate.audit.findings):
+                more, needed = None, "; faster scrapes or a log would narrow that"
             risk = f"a {self.aim} of {percent(high[best])}"
             return _unknown(f"{so_far}the data cannot rule out {risk}{needed}", more)
         known = np.isfinite(high)
@@ -285,7 +287,12 @@ class _Chooser:
             waited = (
                 f", whose p99 wait is {seconds(observed.p99_wait)}" if observed.p99_wait else ""
             )
-            change += f" in place of the unbounded queue{waited}"
+            today = (
+                "a queue that showed no limit"
+                if estimate.kind == "depths"
+                else "the unbounded queue"
+            )
+            change += f" in place of {today}{waited}"
         return Advice("ok", capacity, f"{change}: then {effect}.")
 
     def _named(self, row: int | np.integer) -> str:

@@ -50,6 +50,7 @@ def pooled(estimates: Mapping[str, Estimate], settings: Settings) -> Estimate:
             last_time=max(latest) or None,
         ),
         timeline=worst.timeline,
+        untimed=_untimed(lead, replicas, shares),
     )
     return replace(group, advice=advise(group, settings))
 
@@ -95,10 +96,28 @@ def _curve(lead: Estimate, replicas: list[Estimate], shares: Floats) -> Columns:
     }
 
 
+def _untimed(lead: Estimate, replicas: list[Estimate], shares: Floats) -> Columns:
+    """A replica whose timeout never fired does the same without it."""
+    if not (timed := [each for each in replicas if each.untimed]):
+        return {}
+    places = timed[0].untimed["capacity"] - timed[0].in_service
+    columns = {"capacity": places + lead.in_service}
+    usual = {"high": "loss_high", "longest_wait": "p99_wait"}
+    for name in timed[0].untimed.keys() - {"capacity"}:
+        values = [
+            _at_places(replace(each, curve=each.untimed), name, places)
+            if each.untimed
+            else _at_places(each, usual.get(name, name), places)
+            for each in replicas
+        ]
+        columns[name] = _combined(name, np.array(values)[shares > 0], shares[shares > 0])
+    return columns
+
+
 def _combined(name: str, values: Floats, shares: Floats) -> Floats:
     """One column from the replicas' (first axis)."""
     missing, highest = np.isnan(values), np.fmax.reduce(values)
-    if name == "p99_wait":
+    if name in ("p99_wait", "longest_wait"):
         result = highest
     elif name == "throughput":
         result = np.nansum(values, axis=0)

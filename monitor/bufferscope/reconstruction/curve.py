@@ -52,9 +52,17 @@ def rebuilt(fitter: Fitter, fits: list[Fit], settings: Settings, most_places: fl
     servers = settings.with_servers or queue.servers.count
     # More traffic is the same traffic in less time.
     faster = servers / queue.servers.count / settings.traffic_factor
+    when_full = settings.with_when_full or settings.when_full
+    timeout = settings.with_timeout or queue.timeout
     asked = Ladder(
-        *(places, 1 if queue.batch else servers, seen.pace),
-        *(settings.with_timeout or queue.timeout, ends / settings.traffic_factor, blocks),
+        *(
+            places,
+            1 if queue.batch else servers,
+            seen.pace,
+            timeout,
+            ends / settings.traffic_factor,
+        ),
+        *(blocks, when_full == "block" and timeout == np.inf),
     )
     own = int(places.searchsorted(min(queue.limit.latest, places[-1])))
     counted = float(intervals.lost.sum()) if not queue.limit.changed else np.nan
@@ -73,23 +81,25 @@ def rebuilt(fitter: Fitter, fits: list[Fit], settings: Settings, most_places: fl
         if np.isfinite(counted) and queue.limit.latest < np.inf:
             factor = min((counted - wanted.sum() + _FEW_LOSSES) / (within + _FEW_LOSSES), 3)
         anchor = ratio(counted, in_steps + factor * within) if counted > 0 else np.nan
-        if settings.what_if:
+        if settings.what_if or asked.holds:
             traffic[[SERVING, SERVABLE]] *= faster
             replayed = asked.replay(traffic, first, clump, steps)
         lost = replayed.in_steps + factor * replayed.within_steps
-        if np.isfinite(anchor):
+        if np.isfinite(anchor) and not asked.holds:
             # Far above the counted loss, a shortfall is added and not multiplied.
             share = np.minimum(ratio(counted / anchor, lost.sum(axis=0)), 1)
             lost = lost * (1 + (anchor - 1) * np.nan_to_num(share))
         losses.append(lost)
         if marks:
-            evicts = (settings.with_when_full or settings.when_full) == "drop-oldest"
-            looks = looks_at(asked, traffic, fit.pattern, replayed, marks, evicts, random)
+            # Jobs that are held up wait as long as in a queue with no limit.
+            waited = replace(asked, places=places + 1e12) if asked.holds else asked
+            evicts = when_full == "drop-oldest"
+            looks = looks_at(waited, traffic, fit.pattern, replayed, marks, evicts, random)
             noise = min(fit.pattern.service_noise, 2.0)
             service = (
                 random.gamma(1 / noise, noise, len(steps)) * queue.in_service / fit.pattern.speed
             )
-            delays = looks.figures(service, settings.deadline)
+            delays = looks.figures(service, settings.deadline) | {"late": replayed.late}
     jobs = np.add.reduceat(intervals.arrivals, firsts)
     return Rebuilt(places, np.array(losses), jobs, weights, delays, looks)
 

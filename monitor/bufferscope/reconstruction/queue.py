@@ -11,7 +11,7 @@ from bufferscope.numerics.arrays import Bools, Floats, ratio
 from bufferscope.reconstruction.limit import Limit, limit_of, waiting_of
 from bufferscope.reconstruction.scrapes import Scrapes
 from bufferscope.reconstruction.servers import Servers, servers_of
-from bufferscope.reconstruction.speed import Speed, saturated_intervals, speed_of
+from bufferscope.reconstruction.speed import Speed, saturated_intervals, speed_of, widened
 
 #: Timeouts that are fewer than this share of the losses are taken for clients that left.
 _FEW_TIMEOUTS = 0.1
@@ -98,9 +98,12 @@ def scraped_queue(scrapes: Scrapes, settings: Settings, only_certain: bool = Fal
     if settings.patience and not infers:
         timeout, unexplained = min(timeout, float(np.median(settings.patience))), False
     left = timed_out * (unexplained and not infers)
-    refused = None if lost is None else (lost - timed_out) * sound
+    blocks = settings.when_full == "block"
+    refused = None if lost is None or blocks else (lost - timed_out) * sound
     limit = limit_of(scrapes, settings, in_service, refused)
-    elsewhere = 0 * length if refused is None else _unexplained(refused, limit, waiting, arrivals)
+    elsewhere = np.zeros(len(length))
+    if refused is not None and "dropped" in scrapes.rises:
+        elsewhere = _unexplained(refused, limit, waiting, arrivals)
     if refused is not None and elsewhere.any():
         limit, left = limit_of(scrapes, settings, in_service, refused - elsewhere), left + elsewhere
     places = np.maximum(limit.places[1:], limit.places[:-1])
@@ -135,6 +138,11 @@ def scraped_queue(scrapes: Scrapes, settings: Settings, only_certain: bool = Fal
         load = served / manned / speed.rate
         busy = np.where(waiting > 0, 1, np.append(load, load[-1]).clip(0, 1))
     depth = waiting + width * busy
+    if batch:
+        # Jobs that gather for a batch are no backlog.
+        depth = np.where(
+            waiting < min(batch[0], 1.5 * batch[1] * np.median(arrivals / length)), 0, depth
+        )
     rates = (arrivals / length)[sound]
     intervals = Intervals(
         *(length[sound], (arrivals - left)[sound], queue_lost[sound], served[sound]),
@@ -142,7 +150,7 @@ def scraped_queue(scrapes: Scrapes, settings: Settings, only_certain: bool = Fal
         np.minimum(percentile_filter(rates, 20, size=41), rates) * length[sound],
         *(saturated[sound], speed.stalled[sound]),
     )
-    abandoned = float(left[sound].sum() / arrivals[sound].sum())
+    abandoned = float(np.nan_to_num(ratio(left[sound].sum(), arrivals[sound].sum())))
     return ScrapedQueue(
         *(scrapes, intervals, servers, limit, speed, waiting, depth),
         *(arrivals, lost, timeout, abandoned, float(elsewhere.sum()), batch),
@@ -152,11 +160,13 @@ def scraped_queue(scrapes: Scrapes, settings: Settings, only_certain: bool = Fal
 def _unexplained(refused: Floats, limit: Limit, waiting: Floats, arrivals: Floats) -> Floats:
     """The drops of intervals in which too few jobs came to fill the queue, had none been served."""
     places = np.minimum(limit.places[1:], limit.places[:-1])
-    short = np.maximum(waiting[:-1] + arrivals, waiting[1:]) < 0.8 * places
-    if short.any() and refused[short].sum() > 0.02 * refused.sum():
+    # A counter may lag behind the gauge, so the intervals beside count too.
+    short = ~widened(np.maximum(waiting[:-1] + arrivals, waiting[1:]) >= 0.8 * places)
+    if np.count_nonzero(refused[short]) >= 3 and refused[short].sum() > 0.02 * refused.sum():
         # The same cause is at work in the other intervals.
         usual = arrivals * refused[short].sum() / arrivals[short].sum()
-        return np.where(short | (refused <= 2 * usual), refused, usual)
+        other = np.where(short | (refused <= 2 * usual), refused, usual)
+        return refused if other.sum() > 0.9 * refused.sum() else other
     return np.zeros(len(refused))
 
 

@@ -153,6 +153,8 @@ def _stale(samples: Columns, gauge: str) -> Bools:
 
 def _busy_by_erlang(waiting: Floats, servers: int) -> Floats:
     """Whole numbers of busy servers with the mean that M/M/c has while no job waits."""
+    # Past some hundreds, more servers hardly change the share that is busy.
+    scale, servers = max(servers / 500, 1), min(servers, 500)
     loads = np.linspace(0.001, 1.5, 600)[:, None]
     logs = np.cumsum(np.log(loads * servers / np.arange(1, servers + 1)), axis=1)
     logs = np.column_stack([np.zeros(len(loads)), logs])
@@ -161,7 +163,7 @@ def _busy_by_erlang(waiting: Floats, servers: int) -> Floats:
     queued = free[:, -1] * (loads * (1 - loads**places) / (1 - loads))[:, 0]
     shares = queued / (queued + free.sum(axis=1))
     mean = np.interp(np.mean(waiting > 0), shares, free @ np.arange(servers + 1) / free.sum(axis=1))
-    return np.asarray(np.diff(np.floor(np.cumsum(waiting == 0) * mean), prepend=0))
+    return np.asarray(np.diff(np.floor(np.cumsum(waiting == 0) * mean * scale), prepend=0))
 
 
 def _filled(values: Floats) -> Floats:

@@ -72,6 +72,14 @@ def missed_loss(servers: int, clump: float, places: Floats, served_in_a_step: fl
     return missed.clip(0)
 
 
+def missed_holding(servers: int, clump: float, places: Floats, served_in_a_step: float) -> Floats:
+    """The same for the share of jobs that a queue with no limit has beyond so many places."""
+    first, decay, _ = tails(servers, clump)[:, :, None]
+    more = blur(served_in_a_step * (1 + LOADS[:, None].clip(max=3)) / 2, clump)
+    beyond = (first * np.exp((decay * each).clip(-700, 0)) for each in (places, places + more))
+    return np.asarray(next(beyond) - next(beyond))
+
+
 @step
 def found_waiting(
     waiting: float,

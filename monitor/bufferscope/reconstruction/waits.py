@@ -52,6 +52,7 @@ class Looks:
         return {
             "mean_wait": ratio((self.wait * self.served).sum(axis=0), total),
             "p99_wait": np.where(total > 0, self.wait[order[columns, last], columns], np.nan),
+            "longest_wait": np.where(self.served > 0, self.wait, 0).max(axis=0),
             "mean_jobs": self.time @ self.depth / self.time.sum(),
             "on_time": ratio((in_time * self.served).sum(axis=0), total),
         }

@@ -5,13 +5,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bufferscope.core import wording
-from bufferscope.core.behaviour import ASSUMED, GIVEN, INFERRED, Behaviour
-from bufferscope.core.estimate import Estimate, Observed, known
+from bufferscope.core.behaviour import ASSUMED
+from bufferscope.core.estimate import BOUNDS, Estimate, Observed, aim_of, known
 from bufferscope.core.finding import Check
 from bufferscope.core.grid import MAX_LEVELS, count_grid
-from bufferscope.core.policy import COUNT
 from bufferscope.core.settings import Settings
+from bufferscope.kinds.depths.description import behaviour_of, inferred
 from bufferscope.kinds.depths.doubts import doubts, held_back, obstacle, too_coarse
 from bufferscope.kinds.window import TalliedWindow
 from bufferscope.numerics.arrays import Columns, Floats, blanked, ratio
@@ -29,35 +28,13 @@ _NO_JOB = 0.1
 _POOR_FIT = 80.0
 
 
-def behaviour_of(queue: ScrapedQueue, settings: Settings) -> Behaviour:
-    servers, limit = queue.servers, queue.limit
-    behaviour = Behaviour(servers.count, sources={"servers": servers.source})
-    if limit.latest < math.inf:
-        behaviour = behaviour.limited(
-            COUNT.name, int(limit.latest) + queue.in_service, limit.source
-        )
-    if settings.patience and not settings.timeout:
-        behaviour = behaviour.having(GIVEN, patience=float(np.median(settings.patience)))
-    elif queue.timeout < math.inf:
-        behaviour = behaviour.having(GIVEN if settings.timeout else INFERRED, timeout=queue.timeout)
-    if queue.batch:
-        size, interval = queue.batch
-        behaviour = behaviour.having(GIVEN, batch_size=int(size), batch_interval=interval)
-    for name in ("order", "when_full", "retries", "clients"):
-        if getattr(settings, name) is not None:
-            behaviour = behaviour.having(GIVEN, **{name: getattr(settings, name)})
-    if np.ptp(servers.each):
-        span = (int(servers.each.min()), int(servers.each.max()))
-        behaviour = behaviour.having(INFERRED, server_range=span)
-    return behaviour.having(INFERRED, pauses=True) if queue.speed.stalled.any() else behaviour
-
-
 @dataclass
 class Reconstruction(TalliedWindow):
     queue: ScrapedQueue
     check: Check = field(default_factory=Check)
     #: The mean and the p99 wait at the observed limit.
     waits: tuple[float, float] = (math.nan, math.nan)
+    untimed: Columns = field(default_factory=dict)
 
     @staticmethod
     def of(queue: ScrapedQueue, settings: Settings, tally: Tally) -> "Reconstruction":
@@ -81,9 +58,15 @@ class Reconstruction(TalliedWindow):
         if (load := (observed.load or 0) * more) > 1:
             self.allow_for_overload(curve, load)
         result = self.estimate(
-            "depths", curve, observed, (self.check, Check()), self.inferred(), {}, self.timeline()
+            "depths",
+            curve,
+            observed,
+            (self.check, Check()),
+            inferred(self.queue, self.settings),
+            {},
+            self.timeline(),
         )
-        return replace(result, occupancy=relation.occupancy)
+        return replace(result, occupancy=relation.occupancy, untimed=self.untimed)
 
     @property
     def speed(self) -> float:
@@ -103,10 +86,22 @@ class Reconstruction(TalliedWindow):
         queue = self.queue = fitter.queue
         result = rebuilt(fitter, fits, settings, max(self.places[-1], 1.0))
         figures = self._losses(result)
+        if aim_of(self.behaviour) == "blocked":
+            figures |= {name.replace("loss", "blocked"): each for name, each in figures.items()}
+            figures |= {f"loss{end}": np.zeros(len(self.places)) for end in ("", *BOUNDS)}
         figures |= self._delays(result, figures["loss"])
+        del figures["longest_wait"]
+        late = figures.pop("late") * figures["loss"]
+        if self.behaviour.timeout or self.behaviour.patience:
+            figures |= {"refused": figures["loss"] - late, "timed_out": late}
+        if self.behaviour.timeout and late.any():
+            self.untimed = self._without_timeout(fitter, fits)
         self.findings += doubts(queue, settings)
         self.findings += too_coarse(fitter, fits, result)
-        # With fewer places than none, servers stand idle, and that is not what was rebuilt.
+        if self.places[0] < 0:
+            self.note(
+                "below_the_servers", "samples tell nothing of a capacity that keeps servers idle"
+            )
         return {name: blanked(values, self.places < 0) for name, values in figures.items()}
 
     def _fitted(self) -> tuple[Fitter, list[Fit]]:
@@ -120,6 +115,19 @@ class Reconstruction(TalliedWindow):
             if other_fits[0].misfit < fits[0].misfit / 2:
                 fitter, fits, self.check = other, other_fits, check
         return fitter, fits
+
+    def _without_timeout(self, fitter: Fitter, fits: list[Fit]) -> Columns:
+        other = replace(self, settings=replace(self.settings, with_timeout=math.inf))
+        result = rebuilt(fitter, fits, other.settings, max(self.places[-1], 1.0))
+        losses, fitting = other._losses(result), self.places >= 0
+        delays = other._delays(result, losses["loss"])
+        columns = {
+            "capacity": self.grid.capacities,
+            "loss": losses["loss"],
+            "high": losses["loss_high"],
+        }
+        columns |= {name: delays[name] for name in ("p99_wait", "longest_wait")}
+        return {name: values[fitting] for name, values in columns.items()}
 
     def _losses(self, result: Rebuilt) -> Columns:
         queue, jobs, rungs = self.queue, result.jobs.sum(), result.places
@@ -168,9 +176,11 @@ class Reconstruction(TalliedWindow):
             mean, p99 = (np.interp(own, self.places, delays[n]) for n in ("mean_wait", "p99_wait"))
             self.waits = float(mean), float(p99)
         delays["on_time"] *= 1 - loss
+        if aim_of(self.behaviour) == "blocked":
+            delays["mean_jobs"] = np.full(len(loss), np.nan)
         if (settings.with_order or settings.order or "fifo") != "fifo":
             delays["p99_wait"] = delays["on_time"] = np.full(len(loss), np.nan)
-        if settings.distributions and not queue.batch:
+        if settings.distributions and not np.isnan(delays["mean_jobs"]).all():
             delays["distribution"] = self._distributions(result)
         return delays | {"throughput": rate * settings.traffic_factor * (1 - loss)}
 
@@ -225,34 +235,6 @@ class Reconstruction(TalliedWindow):
             "load": ratio(jobs, time * self.speed),
             "loss": ratio(lost, jobs),
         }
-
-    def inferred(self) -> list[str]:
-        queue, said = self.queue, []
-        servers, limit = queue.servers, queue.limit
-        if servers.source == INFERRED:
-            gauge = "servers" in queue.scrapes.gauges
-            why = "from their gauge" if gauge else "as many as were busy while jobs waited"
-            why = "the most that were seen busy" if servers.at_least else why
-            why = "from the spread of the depth" if servers.guessed else why
-            said.append(f"{wording.counted(servers.count, 'server')}, {why}")
-        elif servers.source == ASSUMED:
-            said.append("1 server is assumed, since the samples do not show them: give --servers")
-        if limit.source == INFERRED and limit.latest < math.inf:
-            why = "the highest depth, as jobs were dropped"
-            why = "which the depth keeps reaching and never passes" if queue.lost is None else why
-            why = "from its gauge" if "limit" in queue.scrapes.gauges else why
-            named = COUNT.named(limit.latest + queue.in_service, servers=queue.in_service)
-            said.append(f"{named}, {why}")
-        if limit.changed:
-            earlier = limit.places[limit.places != limit.latest][-1]
-            said.append(f"a limit that was changed from {earlier:,.0f} waiting places")
-        if self.behaviour.sources.get("timeout") == INFERRED:
-            said.append(f"a timeout of about {wording.seconds(queue.timeout)}, as jobs timed out")
-        if stalled := queue.scrapes.length[queue.speed.stalled].sum():
-            said.append(f"servers that stalled or slowed for {wording.seconds(stalled)} in all")
-        if queue.scrapes.restarts:
-            said.append(f"{wording.counted(queue.scrapes.restarts, 'restart')} of the counters")
-        return said
 
 
 def _middle(each: Floats, weights: Floats) -> Floats:

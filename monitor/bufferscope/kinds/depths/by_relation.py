@@ -86,6 +86,9 @@ class Samples(TalliedWindow):
                 f"no sample is above {self.top:,}, but peaks fall between samples: past that "
                 "there is only an upper bound",
             )
+        if any(each.code == "not_poisson" for each in self.findings):
+            # Unseen bursts, or an unseen limit, may lose any share up there.
+            figures["loss_high"] = np.where(loss == 0, np.nan, figures["loss_high"])
         figures["loss"] = figures["relation_loss"] = np.where(loss > 0, loss, np.nan)
         return figures
 

@@ -19,6 +19,7 @@ from bufferscope.core.settings import Settings
 from bufferscope.numerics.arrays import ratio
 from bufferscope.reconstruction.curve import Rebuilt
 from bufferscope.reconstruction.fit import LOST, WAITING, Fit, Fitter
+from bufferscope.reconstruction.patterns import STEADY
 from bufferscope.reconstruction.queue import ScrapedQueue
 from bufferscope.reconstruction.servers import servers_of
 from bufferscope.reconstruction.speed import widened
@@ -40,6 +41,9 @@ def obstacle(queue: ScrapedQueue, settings: Settings) -> Finding | None:
     if len(queue.intervals.length) < FEWEST_INTERVALS:
         reason = f"it takes at least {FEWEST_INTERVALS + 1} samples in a row to rebuild the traffic"
         return Finding("too_few_samples", reason, FIGURES)
+    if not (queue.intervals.arrivals.any() and queue.intervals.served.any()):
+        reason = "no job was seen both to come and to be served, so there is nothing to rebuild"
+        return Finding("nothing_served", reason, FIGURES)
     if (
         settings.capacity
         and queue.waiting[-len(queue.waiting) // 4 :].max() > 1.05 * limit.latest + 1
@@ -59,12 +63,14 @@ def obstacle(queue: ScrapedQueue, settings: Settings) -> Finding | None:
     if hidden and (queue.waiting > 0).sum() < 3 and not _fills_its_servers(queue):
         reason = "jobs were dropped, but no sample shows the limit: give --capacity"
         return Finding("limit_unseen", reason, FIGURES)
+    if settings.when_full == "block" and (queue.waiting >= 0.98 * limit.places).any():
+        reason = "the queue was full, and nothing counts the jobs that it held up: that takes a log"
+        return Finding("drops_uncounted", reason, FIGURES)
     # The losses follow from what was offered only at a known speed.
     derivable = "offered" in queue.scrapes.rises and queue.speed.error < math.inf
     if np.isnan(queue.intervals.lost).any() and not derivable:
-        fate = "held up" if settings.when_full == "block" else "refused"
         reason = (
-            f"the queue was full, and nothing counts the jobs that it {fate} then: that takes a "
+            "the queue was full, and nothing counts the jobs that it refused then: that takes a "
             "counter of the jobs dropped, or a log"
         )
         return Finding("drops_uncounted", reason, FIGURES)
@@ -82,10 +88,12 @@ def held_back(fitter: Fitter) -> tuple[list[Fit], Check]:
     rows = fitter.rows
     held = np.arange(len(rows)) // _RUN % 3 == 2
     eventful = fitter.observed[rows, fitter.target] > 0
-    if min(eventful[held].sum(), eventful[~held].sum()) < 5:
-        return fitter.fits(rows), Check()
-    fits = fitter.fits(rows[~held])
-    sample = fitter.sample(rows[held], 48_000)
+    apart = min(eventful[held].sum(), eventful[~held].sum()) >= 5
+    # With too few events to hold some back, the patterns can still fail the very scrapes they fit.
+    fits = fitter.fits(rows[~held] if apart else rows)
+    if not fitter.eventful:
+        return fits, Check()
+    sample = fitter.sample(rows[held] if apart else rows, 48_000)
     scores = [fitter.scores(fitter.predicted(fit.pattern, sample.rows), sample) for fit in fits[:3]]
     worst = []
     for predicted, scraped, error in scores:
@@ -96,12 +104,12 @@ def held_back(fitter: Fitter) -> tuple[list[Fit], Check]:
         figure = int(out.argmax())
         worst.append((out[figure], figure, predicted[figure], scraped[figure]))
     factor, figure, guess, truth = min(worst)
-    fits = fitter.judged_again(fits)
+    fits = fitter.judged_again(fits) if apart else fits
     if factor < _FACTOR:
-        return fits, Check(True)
+        return fits, Check(True if apart else None)
     what = {LOST: "losses", WAITING: "depth"}.get(figure, "spread of depths and losses")
     reason = (
-        f"in the scrapes that were held back, the rebuilt traffic gives {ratio(guess, truth):.2g} "
+        f"tried on the scrapes, the rebuilt traffic gives {ratio(guess, truth):.2g} "
         f"times the real {what}: check --servers, --capacity and how the queue behaves"
     )
     finding = Finding("scrapes_mispredicted", reason, (LOSS,), ELSEWHERE, float(factor))
@@ -189,7 +197,8 @@ def too_coarse(fitter: Fitter, fits: list[Fit], result: Rebuilt) -> Iterator[Fin
     lost = result.lost.sum(axis=1)
     near = (result.places >= fitter.scale / 4) & (result.places <= 4 * fitter.scale)
     near &= lost.max(axis=0) > 1e-3 * result.jobs.sum()
-    if not (lost.max(axis=0) > _WIDE * lost.min(axis=0))[near].any():
+    differ = (lost.max(axis=0) > _WIDE * lost.min(axis=0))[near].any()
+    if not differ and (fits[0].pattern.shape == STEADY or fitter.scrape < 2):
         return
     intervals = fitter.queue.intervals
     lasting = np.nansum(intervals.lost[widened(intervals.saturated)])

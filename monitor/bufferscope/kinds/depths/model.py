@@ -9,9 +9,11 @@ from bufferscope.core.behaviour import ASSUMED, GIVEN, INFERRED, Behaviour
 from bufferscope.core.estimate import LABEL_COLUMNS, Estimate
 from bufferscope.core.finding import FIGURES, Check, Finding
 from bufferscope.core.grid import Grid, count_grid
+from bufferscope.core.policy.count import MAX_JOBS_PRESENT
 from bufferscope.core.settings import Settings
 from bufferscope.kinds.depths.by_reconstruction import Reconstruction
 from bufferscope.kinds.depths.by_relation import NOT_TOTALS, Samples
+from bufferscope.kinds.depths.description import inferred_size
 from bufferscope.kinds.depths.gauge import COUNTERS, Counter, Gauge, jobs_present
 from bufferscope.kinds.depths.kept import MOST_SAMPLES, KeptSamples
 from bufferscope.numerics.arrays import Columns, Floats, blanked
@@ -115,8 +117,9 @@ class DepthModel:
         # The servers, and so the depths, are known only now.
         servers = servers_of(scrapes, self.settings)
         count = None if servers.source == ASSUMED else servers.count
-        limit = limit_of(scrapes, self.settings, servers.each, None).latest + servers.count
-        stated = limit if "limit" in scrapes.gauges else self.settings.capacity
+        limit = limit_of(scrapes, self.settings, servers.each, scrapes.counted_losses())
+        capacity = max(limit.latest + servers.count, self.settings.capacity or 0)
+        stated = capacity if capacity <= MAX_JOBS_PRESENT else None
         model = DepthModel(replace(self.settings, servers=count, capacity=stated))
         result = model._by_relation(model.tally(scrapes.as_depths(servers.count)))
         curve = result.curve
@@ -130,7 +133,9 @@ class DepthModel:
         behaviour = result.behaviour.having(servers.source, servers=servers.count)
         if behaviour.capacity and not self.settings.capacity:
             behaviour = behaviour.having(INFERRED, capacity=behaviour.capacity)
-        return replace(result, audit=replace(result.audit, findings=findings), behaviour=behaviour)
+        inferred = tuple(inferred_size(scrapes, servers, limit, servers.count))
+        audit = replace(result.audit, findings=findings, inferred=inferred)
+        return replace(result, audit=audit, behaviour=behaviour)
 
     def _by_relation(self, tally: Tally) -> Estimate:
         assert self.grid is not None

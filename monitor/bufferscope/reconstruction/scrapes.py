@@ -48,7 +48,7 @@ class Scrapes:
         for name, values in held.items():
             if name in ("depth", "waiting", "busy", "limit", "servers"):
                 if np.isfinite(values[whole]).any():
-                    gauges[name] = _filled(values[whole])
+                    gauges[name] = _filled(values[whole]).round()
             elif name != "time" and np.isfinite(values[whole]).any():
                 filled = _filled(values[whole])
                 rise = np.diff(filled)

@@ -4,6 +4,8 @@ import pytest
 from bufferscope import InputError
 from bufferscope.advice.replicas import pooled
 from bufferscope.core.settings import Settings
+from tests.monitor import scraped
+from tests.monitor.event_queue import Rules
 from tests.monitor.plain import at, estimate, plain_queue, poisson
 
 SETTINGS = Settings(max_loss=0.02)
@@ -56,3 +58,19 @@ def test_a_group_of_unknown_replicas_is_unknown():
 def test_an_empty_group_is_refused():
     with pytest.raises(InputError, match="at least one"):
         pooled({}, SETTINGS)
+
+
+def test_a_longer_timeout_is_advised_for_the_group():
+    traffics = [
+        scraped.bursts(1, (40, 80), 150, (0.5, load), 1800, speed=10) for load in (1.8, 0.6)
+    ]
+    columns, asked = (*scraped.ENVOY, "timed_out"), {"timeout": 12, "max_loss": 0.1}
+    hot, cool = (
+        estimate(scraped.simulated(each, Rules(timeout=12), columns), **asked) for each in traffics
+    )
+    assert not cool.untimed
+    advice = pooled({"hot": hot, "cool": cool}, Settings(**asked)).advice
+    assert 12 < advice.timeout < hot.advice.timeout
+    cured = Rules(places=advice.capacity_with_timeout - 4, timeout=advice.timeout)
+    losses = [scraped.true_figures(each, cured)["loss"] for each in traffics]
+    assert np.average(losses, weights=[len(each.arrival) for each in traffics]) <= 0.1

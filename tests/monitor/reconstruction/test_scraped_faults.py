@@ -50,6 +50,11 @@ def test_values_that_are_read_more_often_than_made_are_no_stalls():
     assert at(result, 204) == pytest.approx(at(estimate(samples), 204))
 
 
+def test_a_gauge_that_was_averaged_is_rounded():
+    samples = traffic().scraped(54)
+    assert estimate(samples | {"waiting": samples["waiting"] * 0.999}).observed.capacity == 54
+
+
 def test_counters_that_lag_behind_the_gauge_count_no_job_twice():
     samples = traffic().scraped(2004)
     samples["started"][1:-1:7] = samples["started"][:-2:7]

@@ -5,26 +5,22 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bufferscope.core.behaviour import ASSUMED
-from bufferscope.core.estimate import BOUNDS, Estimate, Observed, aim_of, known
+from bufferscope.core.estimate import BOUNDS, Estimate, aim_of
 from bufferscope.core.finding import Check
 from bufferscope.core.grid import MAX_LEVELS, count_grid
 from bufferscope.core.settings import Settings
 from bufferscope.kinds.depths.description import behaviour_of, inferred
 from bufferscope.kinds.depths.doubts import doubts, held_back, obstacle, too_coarse
+from bufferscope.kinds.depths.loss_curve import loss_curve
+from bufferscope.kinds.depths.observed import observed_of, timeline_of
 from bufferscope.kinds.window import TalliedWindow
-from bufferscope.numerics.arrays import Columns, Floats, blanked, ratio
-from bufferscope.numerics.intervals import BLOCKS
+from bufferscope.numerics.arrays import Columns, Floats, blanked
 from bufferscope.numerics.tally import Tally
 from bufferscope.reconstruction.curve import Rebuilt, rebuilt
 from bufferscope.reconstruction.fit import Fit, Fitter
 from bufferscope.reconstruction.queue import ScrapedQueue, scraped_queue
 
-#: No pattern is the real traffic. The interval allows for this share more or less, and for the
-#: loss of a capacity that is this share further from the observed limit, or nearer to it.
-_LOSS_SLACK, _PLACES_SLACK = 0.05, 0.25
-#: A loss of less than this part of one job is given as 0, with its upper bound.
-_NO_JOB = 0.1
+#: Past this misfit, the scrapes are read in a second way too.
 _POOR_FIT = 80.0
 
 
@@ -53,7 +49,7 @@ class Reconstruction(TalliedWindow):
         )
         if not (self.queue.limit.changed or self.queue.timeout < math.inf):
             curve["relation_loss"][ours] = relation.curve["loss"][theirs]
-        observed = self.summary()
+        observed = observed_of(self.queue, self.behaviour, *self.waits)
         more = self.settings.traffic_factor * self.behaviour.servers / self.servers
         if (load := (observed.load or 0) * more) > 1:
             self.allow_for_overload(curve, load)
@@ -64,14 +60,9 @@ class Reconstruction(TalliedWindow):
             (self.check, Check()),
             inferred(self.queue, self.settings),
             {},
-            self.timeline(),
+            timeline_of(self.queue),
         )
         return replace(result, occupancy=relation.occupancy, untimed=self.untimed)
-
-    @property
-    def speed(self) -> float:
-        """Jobs a second with all servers busy; NaN if it is unknown."""
-        return self.queue.speed.rate if self.queue.speed.error < math.inf else math.nan
 
     @property
     def places(self) -> Floats:
@@ -85,7 +76,7 @@ class Reconstruction(TalliedWindow):
         fitter, fits = self._fitted()
         queue = self.queue = fitter.queue
         result = rebuilt(fitter, fits, settings, max(self.places[-1], 1.0))
-        figures = self._losses(result)
+        figures = loss_curve(self, queue, result, self.places)
         if aim_of(self.behaviour) == "blocked":
             figures |= {name.replace("loss", "blocked"): each for name, each in figures.items()}
             figures |= {f"loss{end}": np.zeros(len(self.places)) for end in ("", *BOUNDS)}
@@ -119,7 +110,7 @@ class Reconstruction(TalliedWindow):
     def _without_timeout(self, fitter: Fitter, fits: list[Fit]) -> Columns:
         other = replace(self, settings=replace(self.settings, with_timeout=math.inf))
         result = rebuilt(fitter, fits, other.settings, max(self.places[-1], 1.0))
-        losses, fitting = other._losses(result), self.places >= 0
+        losses, fitting = loss_curve(other, self.queue, result, self.places), self.places >= 0
         delays = other._delays(result, losses["loss"])
         columns = {
             "capacity": self.grid.capacities,
@@ -128,34 +119,6 @@ class Reconstruction(TalliedWindow):
         }
         columns |= {name: delays[name] for name in ("p99_wait", "longest_wait")}
         return {name: values[fitting] for name, values in columns.items()}
-
-    def _losses(self, result: Rebuilt) -> Columns:
-        queue, jobs, rungs = self.queue, result.jobs.sum(), result.places
-        each = np.minimum.accumulate(result.lost.sum(axis=1) / jobs, axis=1).clip(0, 1)
-        own = min(queue.limit.latest, queue.waiting.max())
-        exact = not (self.settings.what_if or queue.limit.changed)
-        exact = exact and queue.lost is not None and queue.limit.latest < math.inf
-        if exact and not queue.intervals.lost.any():
-            # What lost nothing would have lost nothing with more places.
-            each = each * (rungs < queue.limit.latest)
-        loss = _middle(each, result.weights)
-        apart = np.abs(self.places - own) if exact and queue.intervals.lost.any() else np.inf
-        slack = _PLACES_SLACK * np.minimum(apart, 2 * self.places.clip(0) + 2) + queue.limit.doubt
-        least = _between(rungs, each.min(axis=0), self.places + slack) / (1 + _LOSS_SLACK)
-        most = _between(rungs, each.max(axis=0), self.places - slack) * (1 + _LOSS_SLACK)
-        by_block = np.tensordot(result.weights, result.lost, 1)
-        without = ratio(by_block.sum(axis=0) - by_block, (jobs - result.jobs)[:, None])
-        without = np.nan_to_num(without * ratio(loss * jobs, by_block.sum(axis=0)))
-        loss = _between(rungs, loss, self.places)
-        without = np.array([_between(rungs, row, self.places) for row in without])
-        chance = self.interval(loss, without, jobs)
-        # Chance and the doubt about the pattern are independent.
-        falls = (np.log(ratio(each, loss).clip(1e-30, 1)) for each in (least, chance["loss_low"]))
-        low = loss * np.exp(-np.hypot(*falls))
-        high = loss + np.hypot((most - loss).clip(0), chance["loss_high"] - loss)
-        loss, low = np.where(loss * jobs < _NO_JOB, 0, loss), np.where(low * jobs < 1, 0, low)
-        figures = {"loss": loss, "loss_low": np.nan_to_num(low), "loss_high": high.clip(max=1)}
-        return {name: queue.abandoned + v * (1 - queue.abandoned) for name, v in figures.items()}
 
     def _delays(self, result: Rebuilt, loss: Floats) -> Columns:
         queue, settings, rungs = self.queue, self.settings, result.places
@@ -193,60 +156,3 @@ class Reconstruction(TalliedWindow):
             time = np.bincount(depth, result.looks.time, capacity + 1)
             shares[row] = (time / time.sum()).tolist()
         return shares
-
-    def summary(self) -> Observed:
-        queue, intervals = self.queue, self.queue.intervals
-        rate = intervals.arrivals.sum() / intervals.length.sum()
-        # Unlike the speed, this is slowed by stalls.
-        offered = np.where(intervals.stalled, intervals.served, self.speed * intervals.manned)
-        wait = queue.scrapes.mean_of("wait")
-        measured = {"busy", "depth"} & queue.scrapes.gauges.keys() and not queue.batch
-        return Observed(
-            jobs=round(queue.arrivals.sum()),
-            lost=None if queue.lost is None else round(queue.lost.sum()),
-            capacity=self.behaviour.capacity,
-            policy=self.behaviour.policy,
-            servers=self.behaviour.servers,
-            load=known(ratio(intervals.arrivals.sum(), offered.sum())),
-            mean_wait=known(self.waits[0] if math.isnan(wait) else wait),
-            p99_wait=known(self.waits[1]),
-            mean_jobs=known(np.average(intervals.after, weights=intervals.length))
-            if measured
-            else None,
-            arrival_rate=known(rate),
-            mean_service=None
-            if queue.servers.source == ASSUMED
-            else known(queue.in_service / self.speed),
-            duration=float(np.ptp(queue.scrapes.time)),
-            idle=known(np.average(intervals.after == 0, weights=intervals.length))
-            if measured
-            else None,
-        )
-
-    def timeline(self) -> Columns:
-        queue = self.queue
-        firsts = np.unique(np.arange(2 * BLOCKS) * len(queue.arrivals) // (2 * BLOCKS))
-        lost = queue.arrivals * np.nan if queue.lost is None else queue.lost
-        jobs, lost, time = (
-            np.add.reduceat(each, firsts) for each in (queue.arrivals, lost, queue.scrapes.length)
-        )
-        return {
-            "time": queue.scrapes.time[0] + np.cumsum(time),
-            "load": ratio(jobs, time * self.speed),
-            "loss": ratio(lost, jobs),
-        }
-
-
-def _middle(each: Floats, weights: Floats) -> Floats:
-    """The mean of the middle half of the rebuildings (first axis), so that no odd one sways it."""
-    order = np.argsort(each, axis=0)
-    shares = np.diff(np.cumsum(weights[order], axis=0).clip(0.25, 0.75), axis=0, prepend=0.25)
-    return np.asarray(2 * (shares * np.take_along_axis(each, order, axis=0)).sum(axis=0))
-
-
-def _between(rungs: Floats, loss: Floats, places: Floats) -> Floats:
-    """A loss falls between a straight line and an exponential one; at its end it is straight."""
-    straight = np.interp(places, rungs, loss)
-    curved = np.interp(places, rungs, np.cbrt(loss)) ** 3
-    ending = np.interp(places, rungs, loss == 0) > 0
-    return np.where(ending, straight, curved)

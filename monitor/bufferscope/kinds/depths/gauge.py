@@ -20,7 +20,7 @@ def jobs_present(chunk: Columns, servers: int) -> Floats:
     waiting, missing = chunk["waiting"], np.full(len(chunk["time"]), np.nan)
     busy, depth = chunk.get("busy", missing), chunk.get("depth", missing)
     summed = waiting + np.where(np.isnan(busy), servers * (waiting > 0), busy)
-    return np.where(np.isnan(depth), summed, depth)
+    return np.where(np.isnan(depth), summed.round(), depth)
 
 
 @dataclass

@@ -85,11 +85,8 @@ class DepthModel:
         if not self._rebuilds(tally, samples, scrapes, beside):
             return self._with_totals(beside, tally, scrapes)
         window = Reconstruction.of(scraped_queue(scrapes, self.settings), self.settings, tally)
-        if (left_out := tally.records - len(samples["time"])) > 0:
-            reason = (
-                f"the oldest {left_out:,} samples are left out: at most {MOST_SAMPLES:,} are kept"
-            )
-            window.note("samples_left_out", reason)
+        if tally.records > (count := len(samples["time"])):
+            window.note("samples_left_out", f"only the latest {count:,} samples were kept")
         return self._with_totals(window.beside(gated(beside)), tally, scrapes)
 
     def _rebuilds(self, tally: Tally, samples: Columns, scrapes: Scrapes, beside: Estimate) -> bool:

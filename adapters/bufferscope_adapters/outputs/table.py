@@ -150,19 +150,11 @@ def _answer(screen: _Screen, snapshot: Snapshot, queue: str) -> Iterator[list[Te
     if scraped:
         yield screen.note("State", overview.state(scraped), "bold")
     if scraped and scraped.suggestion:
-        yield [
-            Text.assemble(("Try".ljust(_LABEL_WIDTH), "bold"), screen.safe(scraped.suggestion[0]))
-        ]
+        yield _to_type(screen, "Try", scraped.suggestion[0])
         yield screen.note("", f"It {scraped.suggestion[1]}.")
     yield screen.note("Advice", estimate.advice.reason, "bold")
     if setting := snapshot.settings.get(queue):
-        # Never wrapped, so that it can be copied.
-        yield [
-            Text.assemble(
-                (("" if at else "Setting").ljust(_LABEL_WIDTH), "bold"), screen.safe(line)
-            )
-            for at, line in enumerate(setting.split("\n"))
-        ]
+        yield _to_type(screen, "Setting", setting)
     if scraped and (replicas := overview.replicas(scraped)):
         yield screen.note("Replicas", replicas)
     if budget := words.budget(snapshot, queue):
@@ -228,6 +220,14 @@ def _summary(screen: _Screen, snapshot: Snapshot) -> None:
         screen.line(footnote)
 
 
+def _to_type(screen: _Screen, label: str, setting: str) -> list[Text]:
+    """Never wrapped, so that it can be copied."""
+    return [
+        Text.assemble((("" if at else label).ljust(_LABEL_WIDTH), "bold"), screen.safe(line))
+        for at, line in enumerate(setting.split("\n"))
+    ]
+
+
 def _first_look(screen: _Screen, snapshot: Snapshot, height: int) -> None:
     """Every queue in a line, then the settings to type, then those most in need in full."""
     queues = cells.by_need(snapshot)
@@ -243,7 +243,8 @@ def _first_look(screen: _Screen, snapshot: Snapshot, height: int) -> None:
             )
             if setting:
                 screen.line(f"{_name(screen, queue)} {effect} with")
-                screen.line(f"    {setting}", "bold")
+                for line in setting.split("\n"):
+                    screen.line(f"    {line}", "bold")
         screen.line(_MORE)
     for queue in in_full:
         if screen.lines[-1]:

@@ -23,8 +23,17 @@ from bufferscope_adapters.systems.scraped.discovery import discover
 from bufferscope_adapters.systems.scraped.replay import replay_store
 from tests.adapters.live.rig import ManualClock
 from tests.adapters.sources.metrics.stand_in import START, series, stand_in
-from tests.adapters.systems.scraped.scrapes import envoy, request, scraped, sized
+from tests.adapters.systems.scraped.scrapes import (
+    EVERY,
+    SERVERS,
+    envoy,
+    request,
+    scraped,
+    sized,
+    traffic,
+)
 from tests.end_to_end.watching import samples
+from tests.monitor.plain import plain_queue
 
 GAUGE = "envoy_cluster_upstream_rq_pending_active"
 HOT, COOL = scraped(20), scraped(20, seed=1, peak=0.6)
@@ -176,6 +185,33 @@ def test_a_target_that_cannot_be_assured_still_gives_a_limit_to_try():
     setting, effect = snapshot.scraped["api"].suggestion
     assert "but perhaps" in effect
     assert scraped(int(setting.removeprefix("max_pending_requests: "))).loss < 0.001
+
+
+@pytest.mark.parametrize("target", [None, 0.05])
+def test_a_queue_that_times_out_is_given_a_timeout_that_does_what_it_says(target):
+    arrival, service = traffic(0, 240, 1.5)
+    wait, _, lost = plain_queue(arrival, service, SERVERS, "wait", 30)
+    moments = (
+        arrival,
+        arrival[lost] + 30,
+        (arrival + wait)[~lost],
+        (arrival + wait + service)[~lost],
+    )
+    came, left, began, ended = (
+        np.sort(each).searchsorted(EVERY * np.arange(241)) for each in moments
+    )
+    metrics = {"pending": came - left - began, "active": began - ended}
+    metrics |= {"timeout_total": left, "usage_seconds_count": ended}
+    every = [
+        series(f"hikaricp_connections_{name}", each, pool="db") for name, each in metrics.items()
+    ]
+    snapshot = sized(every, max_loss=target)
+    setting = snapshot.settings["db"] if target else snapshot.scraped["db"].suggestion[0]
+    timeout = int(setting.removeprefix("connectionTimeout = ")) / 1000
+    loss, at_half = (
+        plain_queue(arrival, service, SERVERS, "wait", t)[2].mean() for t in (timeout, timeout / 2)
+    )
+    assert loss <= (target or 0.01) < at_half
 
 
 def test_no_limit_is_suggested_for_a_lasting_overload():

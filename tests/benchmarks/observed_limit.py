@@ -71,7 +71,6 @@ def main():
     never_set = sum(each not in (0, limit, *chosen) for each in seen)
     print(f"with --apply: {' -> '.join(map(str, [limit, *chosen]))}, turning back {turns} times;")
     print(f"  {never_set} of {len(seen)} scrapes showed a limit that was never set")
-    print([(value, len(list(run))) for value, run in itertools.groupby(seen)])
     return bool(wrong or never_set or turns > 1 or len(later) < 200)
 
 

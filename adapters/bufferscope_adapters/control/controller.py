@@ -32,6 +32,8 @@ class _Memory:
     run: str = ""
     ours: bool = False
     counts: dict[str, dict[str, int]] = field(default_factory=dict)
+    #: Whether our last change was upward.
+    raised: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -120,6 +122,7 @@ class Controller:
             return "failed", _Choice("not_set", str(error), choice.capacity), limit.capacity
         memory.changed, memory.capacity = now, choice.capacity
         memory.run, memory.ours = limit.run, True
+        memory.raised = None if limit.capacity is None else choice.capacity > limit.capacity
         return "apply", choice, limit.capacity
 
     def _notice(self, memory: _Memory, limit: Limit, rules: Rules, now: float) -> _Choice | None:
@@ -155,7 +158,7 @@ class Controller:
             current is not None
             and not limit.missing
             and current == rules.bounded(current)
-            and rules.near(current, goal, servers)
+            and rules.near(current, goal, servers, back=memory.raised == (goal < current))
             and not _misses_target(estimate, current, self._settings_for(queue))
         ):
             return _Choice("hysteresis", f"{why}, and {current:g} is near enough")

@@ -75,12 +75,15 @@ class Rules:
     def bounded(self, capacity: float) -> float:
         return min(max(capacity, self.min_capacity), self.max_capacity)
 
-    def near(self, current: float, goal: float, servers: int | None) -> bool:
-        """Whether they are within the hysteresis. `servers` is `None` unless jobs are counted."""
+    def near(self, current: float, goal: float, servers: int | None, *, back: bool = False) -> bool:
+        """Whether they are within the hysteresis, which is doubled for a move `back`.
+
+        `servers` is `None` unless jobs are counted.
+        """
         # Advice that wavers between two neighbours must not make a small queue flap.
         one_place = bool(servers and self.hysteresis)
         return abs(goal - current) <= max(
-            self.hysteresis * (current - _no_room(servers)), one_place
+            (1 + back) * self.hysteresis * (current - _no_room(servers)), one_place
         )
 
     def towards(self, current: float, goal: float, servers: int | None) -> float:

@@ -103,6 +103,12 @@ def test_hysteresis_keeps_a_near_limit_unless_that_misses_the_target():
     assert decide(controlling(Knob(20), max_loss=0.001), 22, 0) == ("apply", "advice", 22)
 
 
+def test_advice_that_wavers_by_a_little_over_the_hysteresis_moves_the_limit_once():
+    controller = controlling(Knob(43), max_loss=0.5)
+    actions = [decide(controller, advice, 20 * at)[0] for at, advice in enumerate((48, 43, 48, 30))]
+    assert actions == ["apply", "hold", "hold", "apply"]
+
+
 def test_the_bounds_come_before_the_step_and_the_hysteresis():
     assert decide(controlling(Knob(500), max_capacity=30), 9, 0)[2] == 30
     assert decide(controlling(Knob(31), max_capacity=30), 31, 0) == ("apply", "maximum", 30)

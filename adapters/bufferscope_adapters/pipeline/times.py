@@ -28,7 +28,10 @@ def ticks_of(trace: Trace) -> NDArray[Any]:
 
 def stays(trace: Trace) -> Floats:
     """How long after its time each record could be written, as far as the trace tells."""
-    columns, result = trace.columns, np.zeros(len(trace))
+    columns = trace.columns
+    if "service" in columns and columns.keys().isdisjoint(("end", "start", "wait")):
+        return np.asarray(np.fmax(columns["service"], 0))
+    result = np.zeros(len(trace))
     if "end" in columns:
         result = np.fmax(result, seconds(columns["end"]) - seconds(times_of(trace)))
     waits = columns.get("wait", 0.0)

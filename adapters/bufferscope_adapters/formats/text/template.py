@@ -17,7 +17,14 @@ from bufferscope.numerics.arrays import Ints
 from bufferscope.numerics.compiled import compiled
 from bufferscope_adapters.formats.text.block import Block
 from bufferscope_adapters.formats.text.cells import Cells, Found
-from bufferscope_adapters.formats.text.vectors import WIDTH, Bytes, lowest_bit, within, word_at
+from bufferscope_adapters.formats.text.vectors import (
+    WIDTH,
+    Bytes,
+    field_length,
+    lowest_bit,
+    within,
+    word_at,
+)
 
 MAX_FORMAT = 8192
 #: So that no line takes long to refuse.
@@ -184,13 +191,20 @@ def _scan(
             lazy, lazy_start, lazy_end = step, 0, -1
             while True:
                 low, high, stop = steps[step, _LOW], steps[step, _HIGH], steps[step, _STOP]
-                while True:
-                    inside = within(address, size, at, low, high)
-                    taken = lowest_bit(~inside | within(address, size, at, stop, stop))
+                taken = WIDTH
+                if at + WIDTH <= size:
+                    taken = field_length(address + at, low, high, stop)
+                if (taken < WIDTH) & (at + taken <= end):
                     at += taken
-                    if taken < WIDTH or at >= end:
-                        break
-                at, flags = min(at, end), steps[step, _FLAGS]
+                else:
+                    while True:
+                        inside = within(address, size, at, low, high)
+                        taken = lowest_bit(~inside | within(address, size, at, stop, stop))
+                        at += taken
+                        if taken < WIDTH or at >= end:
+                            break
+                    at = min(at, end)
+                flags = steps[step, _FLAGS]
                 word, after = word_at(address, size, at), at + steps[step, _LENGTH]
                 sound = word & steps[step, _MASK] == steps[step, _LITERAL]
                 sound &= (after <= end) & (at - start >= steps[step, _LEAST])

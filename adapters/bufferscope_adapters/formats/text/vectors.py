@@ -63,6 +63,22 @@ def within(_context: Any, _address: Any, _size: Any, _at: Any, _low: Any, _high:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
+def field_length(_context: Any, _address: Any, _low: Any, _high: Any, _stop: Any) -> Any:
+    """How many of the `WIDTH` bytes there, which must exist, are in range and before a `stop`."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        address, low, high, stop = arguments
+        vector = builder.load(builder.inttoptr(address, _VECTOR.as_pointer()), align=1)
+        above = builder.sub(vector, _spread(builder, low))
+        outside = builder.icmp_unsigned(">", above, _spread(builder, builder.sub(high, low)))
+        marks = builder.or_(outside, builder.icmp_unsigned("==", vector, _spread(builder, stop)))
+        bits = builder.bitcast(marks, ir.IntType(WIDTH))
+        return builder.zext(builder.cttz(bits, ir.IntType(1)(0)), _WORD)
+
+    return types.int64(*[types.int64] * 4), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
 def copy_vector(_context: Any, _target: Any, _source: Any) -> Any:
     """Copy `WIDTH` bytes from one address to another. Both must have that many."""
 

@@ -15,9 +15,8 @@ from bufferscope_adapters.pipeline.times import shifted, times_of
 _MOST_STEPS, _GAPS = 4, 8
 #: In mean gaps: a record is out of order by the first, and behind by the second.
 _DISORDER, _BEHIND = 8, 32
-_COUNT, _FIRST, _NEWEST, _LAST, _BEFORE_LAST, _SPAN, _DISORDERED, _JURORS, _VOTES, _STEPS = range(
-    10
-)
+_COUNT, _FIRST, _NEWEST, _LAST, _BEFORE_LAST, _SPAN, _GAP = range(7)
+_DISORDERED, _JURORS, _VOTES, _STEPS = range(7, 11)
 #: Of a step: its first line, the last of its jury, the times that it is from and to, the earliest
 #: time before it, and the latest time until the next.
 _LINE, _JURY_ENDS, _FROM, _TO, _BEGAN, _REACHED = range(6)
@@ -96,7 +95,9 @@ def _follow(
         if number > _MOST_STEPS:
             return
         state[_COUNT] += 1
-        gap, written = state[_SPAN] / state[_COUNT], time + stays[row]
+        if state[_COUNT] <= JURY or not int(state[_COUNT]) & 63:
+            state[_GAP] = state[_SPAN] / state[_COUNT]
+        gap, written = state[_GAP], time + stays[row]
         state[_DISORDERED] += written < state[_LAST] - _DISORDER * gap
         # It takes three records in a row to move the time on, so no stray one does.
         agreed = min(time, state[_LAST], state[_BEFORE_LAST])

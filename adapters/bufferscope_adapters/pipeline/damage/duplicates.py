@@ -130,6 +130,9 @@ class Duplicates:
         times = ticks_of(trace)
         tied = times[1:] == times[:-1]
         self._times += len(times) - int(np.count_nonzero(tied))
+        if not tied.any():
+            self._close_all()
+            return
         # A record that is alone at its time ends every run, and most are.
         shared = np.append(tied, False) | np.append(False, tied)
         reached = 0

@@ -29,6 +29,7 @@ _REVISION = re.compile(r"-(?:[bcdfghjklmnpqrstvwxz0-9]{5,10}|(?=[a-f]*[0-9])[0-9
 _LIKE_A_QUEUE = re.compile(r"queue|pending|backlog|waiting|buffer|in_?flight", re.IGNORECASE)
 _NO_DEPTH = re.compile(
     r"_(total|sum|count|bucket|created|seconds|bytes|info|ratio|open|capacity)$|^bufferscope_"
+    r"|remaining|overflow|limit"
 )
 _MOST_SUGGESTED = 15
 

@@ -26,6 +26,7 @@ from bufferscope_adapters.formats.options import ReadOptions
 from bufferscope_adapters.pipeline.file_replay import replay_files
 from bufferscope_adapters.pipeline.queues import Queues
 from tests.benchmarks import in_process, prometheus, watching
+from tests.benchmarks.formats import line_formats
 from tests.benchmarks.logs import write_haproxy_log
 from tests.benchmarks.peers import ciw_records, plain_loop, with_simpy
 from tests.monitor.plain import at, estimate, modulated, poisson
@@ -330,6 +331,7 @@ PARTS = (
     many_queues,
     fleet,
     haproxy,
+    line_formats,
     one_by_one,
     start_up,
     cluster,

@@ -10,6 +10,7 @@ start-up. It saves every few milliseconds, so that many kills land in the middle
 """
 
 import contextlib
+import logging
 import os
 import signal
 import statistics
@@ -60,10 +61,16 @@ def log_lines(count):
     return [line for _, line in sorted(lines)]
 
 
+def said(state):
+    """The file that has the messages of every `watch` that was killed."""
+    return state.with_name("messages")
+
+
 def start(log, state):
     if child := os.fork():
         return child
     try:
+        os.dup2(os.open(said(state), os.O_WRONLY | os.O_APPEND | os.O_CREAT), 2)
         saving.INTERVAL, saving.PROMISED, watcher.POLL = 0.005, 0.05, 0.002
         sys.argv = ["", "watch", str(log), "--state", str(state), "--listen", ":0", *OPTIONS]
         cli.main()
@@ -81,10 +88,12 @@ def warm_up(folder, lines):
     """Load all that a run and a restart need, once for every fork."""
     append(log := folder / "warm-up.csv", HEADER + "".join(lines[:30_000]))
     cli.make_app()
+    logging.disable()
     for _ in range(2):
         with watch(log, window=OPTIONS[1], state=folder / "warm-up") as rig:
             rig.run()
             rig.saver.save()
+    logging.disable(logging.NOTSET)
 
 
 def kill_repeatedly(log, state, lines, unbroken):
@@ -97,7 +106,7 @@ def kill_repeatedly(log, state, lines, unbroken):
         before, child = version(state / "checkpoint"), start(log, state)
         # Some die before they have saved anything; the first must not, or nothing is known.
         while (not kill or kill % 5) and version(state / "checkpoint") == before:
-            assert os.waitpid(child, os.WNOHANG) == (0, 0), "watch stopped by itself"
+            assert os.waitpid(child, os.WNOHANG) == (0, 0), said(state).read_text()[-3000:]
             time.sleep(0.002)
         for name, pid in (("killed", child), ("unbroken", unbroken.process.pid)):
             sizes[name].append(psutil.Process(pid).memory_info().rss / 1e6)
@@ -111,7 +120,7 @@ def kill_repeatedly(log, state, lines, unbroken):
             time.sleep(random.uniform(0, 0.02) if piece <= moment else 0)
             if piece == moment:
                 os.kill(child, signal.SIGKILL)
-                assert os.WIFSIGNALED(os.waitpid(child, 0)[1]), "watch stopped by itself"
+                assert os.WIFSIGNALED(os.waitpid(child, 0)[1]), said(state).read_text()[-3000:]
             append(log, text[cut:])
             if random.random() < 0.12:
                 ROTATIONS[random.integers(len(ROTATIONS))](log, HEADER)
@@ -169,9 +178,10 @@ def main(folder, kills):
             watching(whole, *OPTIONS) as at_once,
         ):
             forgotten, compared = check_counters(killed, unbroken, at_once, lines)
+    resumed = said(state).read_text().count("carrying on from")
     print(
-        f"{kills} kills, {rotations} rotations, {forgotten} queues forgotten, {len(lines)} lines: "
-        f"all {compared} counters are those of an unbroken run.\n"
+        f"{kills} kills, {resumed} restarts from a checkpoint, {rotations} rotations and "
+        f"{forgotten} queues forgotten: all {compared} counters are those of an unbroken run.\n"
     )
     if kills >= KILLS_TO_JUDGE:
         check_flat(sizes)

@@ -134,7 +134,7 @@ def test_fifty_kills_with_rotations_end_in_the_counters_of_an_undisturbed_run():
     command = [sys.executable, "-m", "tests.end_to_end.soak", "50"]
     run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=900)
     assert run.returncode == 0, run.stdout + run.stderr
-    rotations, forgotten = re.search(r"(\d+) rotations, (\d+) queues", run.stdout).groups()
-    assert int(rotations) >= 50
-    assert int(forgotten) >= 80
-    assert run.stderr.count("carrying on from") >= 39
+    _, resumed, rotations, forgotten, _ = map(int, re.findall(r"\d+", run.stdout))
+    assert resumed >= 39
+    assert rotations >= 50
+    assert forgotten >= 80

@@ -105,14 +105,14 @@ def day_of_scrapes(seed, days):
     edges = scraped.spells(random, lasting, 8 * lasting, 86_400 * days)
     bursting = edges.searchsorted(np.arange(0, 86_400 * days, 0.1), "right") % 2 == 0
     came = random.poisson(np.where(bursting, 0.16, 0.06) * speed)
-    depth, dropped = _counted(came, random.poisson(speed / 10, len(came)), places)
-    offered = np.cumsum(came)[::150]
+    counted = _counted(came, random.poisson(speed / 10, len(came)), places)
+    depth, dropped, offered = (each[::150].copy() for each in (*counted, np.cumsum(came)))
     return {
         "time": 15.0 * np.arange(len(offered)),
-        "waiting": depth[::150],
-        "busy": np.where(depth[::150] > 0, 16, random.binomial(16, 0.6, len(offered))),
-        "started": offered - dropped[::150] - depth[::150],
-        "dropped": dropped[::150],
+        "waiting": depth,
+        "busy": np.where(depth > 0, 16, random.binomial(16, 0.6, len(offered))),
+        "started": offered - dropped - depth,
+        "dropped": dropped,
     }
 
 

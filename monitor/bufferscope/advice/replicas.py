@@ -148,6 +148,8 @@ def _observed(lead: Estimate, replicas: list[Estimate], shares: Floats) -> Obser
 
     limited = [each for each in replicas if each.observed.capacity is not None][-1:]
     capacity = None
+    if limited and _passed(limited[0], replicas[replicas.index(limited[0]) + 1 :]):
+        limited = []
     for each in limited:
         capacity = (each.observed.capacity or 0) - each.in_service + lead.in_service
     ends = np.array([each.totals.last_time for each in replicas], dtype=np.float64)
@@ -169,6 +171,12 @@ def _observed(lead: Estimate, replicas: list[Estimate], shares: Floats) -> Obser
         mean_service=mean("mean_service"),
         idle=mean("idle"),
     )
+
+
+def _passed(limited: Estimate, later: list[Estimate]) -> bool:
+    """Whether a later replica had more waiting than this one's limit, which is then gone."""
+    places = (limited.observed.capacity or 0) - limited.in_service
+    return any(len(each.occupancy) - 1 - each.in_service > 1.1 * places + 1 for each in later)
 
 
 def _all_pass(verdicts: Iterable[bool | None]) -> bool | None:

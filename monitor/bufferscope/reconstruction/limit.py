@@ -1,6 +1,6 @@
 """The limit of a scraped queue, where the user did not give it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,17 +41,24 @@ def limit_of(
     """`refused` is `None` where nothing counts them."""
     waiting = waiting_of(scrapes, in_service)
     if settings.capacity:
-        return Limit(np.full(len(waiting), max(settings.capacity - in_service[-1], 0)), GIVEN)
+        stated = max(settings.capacity - in_service[-1], 0)
+        shown = limit_of(scrapes, replace(settings, capacity=None), in_service, refused).places
+        # The stated limit is today's, and the samples may show another before it.
+        earlier = (shown != shown[-1]) & (shown[-1] >= 0.9 * stated)
+        return Limit(np.where(earlier, shown, stated), GIVEN)
     if "limit" in scrapes.gauges:
         held = in_service if scrapes.gauge == "depth" else 0
         return Limit((scrapes.gauges["limit"].round() - held).clip(0), INFERRED)
     if refused is None:
-        shown = _piles_up(waiting)
-        return Limit(np.full(len(waiting), waiting.max() if shown else np.inf), INFERRED)
+        return Limit(
+            np.full(len(waiting), waiting.max() if _piles_up(waiting) else np.inf), INFERRED
+        )
     if not refused.any():
         return Limit(np.full(len(waiting), np.inf))
     beside = np.append(refused > 0, False) | np.append(False, refused > 0)
-    places = _plateaus(waiting, beside)
+    places = _with_unreached(waiting, beside)
+    if places[-1] == np.inf:
+        return Limit(places, INFERRED)
     highest = np.sort(waiting[places == places[-1]])[::-1][: _PLATEAU + 1]
     if len(highest) >= _PLATEAU and highest[_PLATEAU - 1] == highest[0]:
         return Limit(places, INFERRED)
@@ -68,6 +75,23 @@ def _piles_up(waiting: Floats) -> bool:
     moved = int(((waiting[1:] == top) & (waiting[:-1] != top)).sum())
     often = at_top * min(at_top / max(under, 1), 1) >= 10
     return bool(top > 0 and often and (moved > 1 or top > 10))
+
+
+def _with_unreached(waiting: Floats, beside_loss: Bools) -> Floats:
+    """The limits. One that the depth passed with no loss, after the last loss or before the first,
+    was not in force then, and nothing shows the one that was.
+    """
+    first, last = np.flatnonzero(beside_loss)[[0, -1]]
+    inner = slice(first, last + 1)
+    places = _plateaus(waiting[inner], beside_loss[inner])
+    full = (waiting[inner] == places) & beside_loss[inner] & (places > 0)
+    sides = []
+    for limit, outside in ((places[0], waiting[:first]), (places[-1], waiting[last + 1 :])):
+        passed = outside.max(initial=0) > 1.1 * limit + 1
+        shown = np.count_nonzero(full & (places == limit)) >= _PLATEAU
+        sides.append(np.full(len(outside), np.inf if passed and shown else limit))
+    places = np.concatenate([sides[0], places, sides[1]])
+    return places if np.isinf(places).any() else _plateaus(waiting, beside_loss)
 
 
 def _plateaus(waiting: Floats, beside_loss: Bools) -> Floats:

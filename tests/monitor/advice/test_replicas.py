@@ -74,3 +74,12 @@ def test_a_longer_timeout_is_advised_for_the_group():
     cured = Rules(places=advice.capacity_with_timeout - 4, timeout=advice.timeout)
     losses = [scraped.true_figures(each, cured)["loss"] for each in traffics]
     assert np.average(losses, weights=[len(each.arrival) for each in traffics]) <= 0.1
+
+
+def test_a_limit_that_a_later_replica_has_passed_is_not_the_current_one():
+    traffic = scraped.bursts(1, (40, 80), 150, seconds=1800, speed=10)
+    old, new = traffic.scraped(24), traffic.scraped()
+    group = pooled(
+        {"old": estimate(old), "new": estimate(new | {"time": new["time"] + 1800})}, SETTINGS
+    )
+    assert group.observed.capacity is None

@@ -35,6 +35,28 @@ def test_a_limit_that_was_changed_with_a_restart():
         assert at(result, capacity) == pytest.approx(traffic().loss(capacity), rel=0.15)
 
 
+@pytest.mark.parametrize("stated", [None, 5004])
+def test_a_limit_that_was_raised_and_not_reached_again(stated):
+    early, late = traffic().scraped(54), traffic().scraped()
+    late |= {name: late[name] - late[name][120] for name in COUNTERS}
+    # The queue is the same under both limits from a scrape at which neither has a backlog.
+    row = 120 + np.flatnonzero(late["waiting"][120:] == 0)[0]
+    samples = {name: np.append(early[name][:row], late[name][row:]) for name in early}
+    result = estimate(samples, capacity=stated)
+    assert result.observed.capacity == stated
+    assert "a limit that was changed from 50 waiting places" in result.audit.inferred
+    assert at(result, 204) == pytest.approx(traffic().loss(204), rel=0.15)
+
+
+def test_a_limit_that_was_never_reached_before_it_was_lowered():
+    early, late = traffic().scraped(), traffic().scraped(54)
+    row = 100 + np.flatnonzero(early["waiting"][100:] == 0)[0]
+    late |= {name: late[name] - late[name][row] for name in COUNTERS}
+    result = estimate({name: np.append(early[name][:row], late[name][row:]) for name in early})
+    assert result.observed.capacity == 54
+    assert at(result, 204) == pytest.approx(traffic().loss(204), rel=0.15)
+
+
 def test_a_gap_is_left_out():
     samples = traffic().scraped(54)
     later = np.arange(len(samples["time"])) > 100

@@ -51,7 +51,7 @@ class Reconstruction(TalliedWindow):
             curve["relation_loss"][ours] = relation.curve["loss"][theirs]
         observed = observed_of(self.queue, self.behaviour, *self.waits)
         more = self.settings.traffic_factor * self.behaviour.servers / self.servers
-        if (load := (observed.load or 0) * more) > 1:
+        if (load := (observed.load or 0) * more) > 1 and np.isfinite(curve["loss"]).any():
             self.allow_for_overload(curve, load)
         result = self.estimate(
             "depths",

@@ -66,6 +66,7 @@ def inferred_size(
         yield f"{COUNT.named(limit.latest + in_service, servers=in_service)}, {why}"
     if limit.changed:
         earlier = limit.places[limit.places != limit.latest][-1]
-        yield f"a limit that was changed from {earlier:,.0f} waiting places"
+        was = f"{earlier:,.0f} waiting places" if earlier < math.inf else "a higher one, or none"
+        yield f"a limit that was changed from {was}"
     if scrapes.restarts:
         yield f"{wording.counted(scrapes.restarts, 'restart')} of the counters"

@@ -1,10 +1,11 @@
 """Sets of replicas that are fetched together, with selectors that take in no others' series."""
 
 import itertools
+import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
-from bufferscope_adapters.sources.metrics.selector import NAME, Matcher, Selector
+from bufferscope_adapters.sources.metrics.selector import LABEL_NAME, NAME, Matcher, Selector
 from bufferscope_adapters.sources.metrics.store import Page, Series, Span, Store
 from bufferscope_adapters.systems.scraped.discovery import Replica, Search
 from bufferscope_adapters.systems.scraped.system import System
@@ -79,6 +80,8 @@ def _covers(
     inside = {replica.key for replica in own}
     others = [replica for replica in everyone if replica.key not in inside]
     labels = {label for replica in everyone for label in replica.labels if label not in lacked}
+    # Servers do not agree on how a name with dots is written.
+    labels = {label for label in labels if re.fullmatch(LABEL_NAME, label)}
     values = {label: {each.labels.get(label, "") for each in own} for label in sorted(labels)}
     matchers, left = [], others
     for label in sorted(values, key=lambda label: len(values[label])):

@@ -88,6 +88,12 @@ def test_bundles_ask_for_their_own_series_and_no_others(label_sets, random):
     assert sorted(asked) == sorted(replica.key for replica in own)
 
 
+def test_no_label_with_dots_is_asked_for():
+    everyone = found(*({"cluster_name": "db", "k8s.pod.name": each} for each in "ab"))
+    (bundle,) = bundled(everyone[:1], everyone, request().search, {GAUGE})
+    assert [str(each) for each in bundle.queries.values()] == [GAUGE]
+
+
 def test_no_query_is_too_long_for_a_proxy():
     everyone = found(*({"cluster_name": f"outbound|80||service-{n}.shop.svc"} for n in range(600)))
     bundles = bundled(everyone[::2], everyone, request().search, {GAUGE})

@@ -251,6 +251,12 @@ def test_names_with_dots_are_found_and_asked_for_in_quotes():
     assert asked in map(str, system.selectors())
 
 
+def test_a_server_that_has_no_names_with_dots_is_sent_none():
+    for system in chosen_systems(()):
+        for each in (*system.selectors(), *(each for term, _ in system.cases for each in term)):
+            assert "." in each.name or not any("." in matcher.label for matcher in each.matchers)
+
+
 def test_a_series_beside_the_queue_can_change_its_behaviour():
     every = SYSTEMS["prometheus-notifier"][0]
     batches = [

@@ -8,6 +8,7 @@ import json
 import math
 import os
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,11 +33,16 @@ def encode(tree: Tree) -> bytes:
 
 
 def _pieces(tree: Tree) -> list[bytes]:
-    """The file in order. Arrays are compressed as they come, so that none is held twice."""
+    """The file in order. Arrays are compressed as they come, so that none is held twice.
+
+    A `partial` stands for the tree that it gives, which is then held only while it is written.
+    """
     frame, size = _Pieces(), 0
 
     def refer(value: object) -> object:
         nonlocal size
+        if isinstance(value, partial):
+            return value()
         if isinstance(value, np.generic):
             return value.item()
         if isinstance(value, bytes):

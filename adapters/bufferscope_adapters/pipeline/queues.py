@@ -5,6 +5,7 @@ import dataclasses
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 
 from bufferscope.advice.budget import split_budget
 from bufferscope.audit.plausibility import with_load_checked
@@ -146,8 +147,11 @@ class Queues:
         )
 
     def save(self) -> Tree:
+        """For a checkpoint that is written at once, one queue after another."""
         return {
-            "observers": {name: save_observer(each) for name, each in self.observers.items()},
+            "observers": {
+                name: partial(save_observer, each) for name, each in self.observers.items()
+            },
             "origins": to_tree(self.origins),
             "records": self.records,
             "skipped": dict(self.skipped),

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bufferscope.numerics.arrays import Floats, Ints, no_floats, padded
+from bufferscope.streaming.adwin import adwin_class
 
 #: Jobs to a block mean. Gaps are the burstier series, and a slow server is the more urgent news.
 _GAP_BLOCK, _SERVICE_BLOCK = 256, 64
@@ -259,14 +260,12 @@ def _adwin_cuts(earlier: Floats, recent: Floats) -> bool:
     """Whether ADWIN splits the series. It assumes independent values, so it is given group means
     that are longer than the bursts, in units of their long-run standard deviation.
     """
-    from river.drift import ADWIN
-
     variance = _long_run_variance(earlier)
     fewest_groups = 4 if variance > 2 * earlier.var(ddof=1) else 32
     size = max(min(len(recent) // 8, len(earlier) // fewest_groups), 1)
     noise = max(math.sqrt(variance / size), _SMALLEST_SHIFT / 8)
     groups = np.concatenate([_group_means(earlier, size), _group_means(recent, size)])
-    adwin = ADWIN(clock=len(groups), max_buckets=16, min_window_length=1, grace_period=0)
+    adwin = adwin_class()(clock=len(groups), max_buckets=16, min_window_length=1, grace_period=0)
     for value in ((groups - earlier.mean()) / noise).tolist():
         adwin.update(value)
     return bool(adwin.drift_detected)

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from bufferscope import Observer
 from bufferscope.numerics.state import from_tree, to_tree
+from bufferscope.streaming.adwin import adwin_class
 from bufferscope.streaming.drift import DriftDetector
 from tests.benchmarks.drift import (
     SCALES,
@@ -81,3 +82,14 @@ def test_real_traces_are_not_wiped_again_and_again(azure, name, servers, rate, c
     result = observer.estimate()
     assert result.totals.drifts == changes
     assert result.observed.jobs > 2000 if changes else result.observed.duration > 3400
+
+
+def test_adwin_loaded_alone_is_rivers():
+    from river.drift import ADWIN
+
+    def cuts(detector):
+        values = np.random.default_rng(0).normal(np.repeat([0, 1, 0], 500))
+        return [detector.update(value) or detector.drift_detected for value in values.tolist()]
+
+    assert cuts(adwin_class()()) == cuts(ADWIN())
+    assert any(cuts(ADWIN()))

@@ -129,7 +129,7 @@ class Envoy(Reader):
             return
         if chosen != "upstream_cluster":
             records.name_queues(cells[chosen])
-        elif cells[chosen].ends.any():
+        elif self.lines.keys or self.routes.queues or cells[chosen].ends.any():
             # Older versions name no cluster until they have chosen a host.
             ways, cure = (
                 cells.get("authority", cells[chosen]),

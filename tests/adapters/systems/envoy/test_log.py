@@ -68,3 +68,9 @@ def test_a_format_of_ones_own_can_give_the_wait():
     assert result.queues == {"shop": JOB | {"wait": [0.012]}}
     with pytest.raises(InputError, match="lacks %DURATION%"):
         read("x\n", log_format="%START_TIME% %RESPONSE_FLAGS%")
+
+
+def test_a_refusal_that_comes_alone_with_no_cluster_key_goes_by_its_authority(monkeypatch):
+    monkeypatch.setattr("bufferscope_adapters.formats.decoder.HEAD_LINES", 1)
+    refusal = envoy_json(response_flags="UO", upstream_host=None).replace("upstream_cluster", "a")
+    assert list(read(envoy_json() + refusal, [len(envoy_json())]).queues) == ["shop"]

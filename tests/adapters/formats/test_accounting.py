@@ -95,3 +95,12 @@ def test_hosts_are_parted_wherever_they_first_appear(tmp_path, layout):
     result = json.loads(in_process("replay", tmp_path / "*.log", "--output", "json").stdout)
     jobs = {queue["queue"]: queue["observed"]["jobs"] for queue in result["queues"]}
     assert jobs == {"app@lb1": 1200, "app@lb2": 1200}
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_endless_time_among_the_first_lines_costs_one_record():
+    written = formats.FORMATS["jmeter"]
+    result = read(
+        wrapped([*written.lines(written.requests()), formats.jmeter(SERVED_ONE, "1e999")])
+    )
+    assert (len(result.only["arrival"]), sum(result.skipped.values())) == (60, 1)

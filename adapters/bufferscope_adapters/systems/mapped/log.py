@@ -11,7 +11,7 @@ import numpy as np
 from bufferscope.core.errors import InputError
 from bufferscope.core.finding import Finding
 from bufferscope.core.headings import BLANKS, epoch_unit
-from bufferscope.core.trace import DROPPED, FIELDS, INSTANTS, SERVED, TIMED_OUT
+from bufferscope.core.trace import DROPPED, FIELDS, INSTANTS, LARGEST, SERVED, TIMED_OUT
 from bufferscope.numerics.arrays import Bools
 from bufferscope_adapters.formats.batch import Origin
 from bufferscope_adapters.formats.messages import shown
@@ -155,7 +155,7 @@ class Mapped(Reader):
         if "status" in cells and "queue" in cells:
             self.routes.learn_ahead(_routes(cells), cells["queue"], _queue)
         times = {
-            name: seconds(values[trial.sound])
+            name: seconds(values[trial.sound]).clip(-LARGEST, LARGEST)
             for name, values in trial.columns.items()
             if name in INSTANTS
         }

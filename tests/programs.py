@@ -33,7 +33,7 @@ def bufferscope(*arguments, status=0, **options):
     command = [BUFFERSCOPE, *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
     assert done.returncode == status, done.stderr
-    assert "Traceback" not in done.stderr
+    assert "Traceback" not in done.stderr, done.stderr
     return done
 
 

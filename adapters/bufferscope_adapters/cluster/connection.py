@@ -61,7 +61,14 @@ def connect(scheduler: str | None, workers: int | None) -> Iterator[Any]:
             client.wait_for_workers(1, timeout=_SECONDS_FOR_A_WORKER)
         except TimeoutError:
             raise InputError(f"the scheduler at {scheduler} has no workers; start some") from None
+        if not scheduler:
+            client.run(_quieten_worker, on_error="ignore")
         yield client
+
+
+def _quieten_worker() -> None:
+    """A heartbeat that meets the cluster's closing would print a traceback after a sound run."""
+    logging.getLogger("distributed.worker").disabled = True
 
 
 def _local_configuration() -> dict[str, Any]:

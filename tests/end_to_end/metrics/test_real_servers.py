@@ -25,17 +25,18 @@ from tests.end_to_end.proxies import Schedule, count_limit, eventually, haproxy,
 from tests.end_to_end.watching import watching
 from tests.programs import free_port
 
-SECONDS, PERIOD, SERVERS = 32, 8, 4
+#: Slow enough that a busy machine does not smear the bursts out.
+SECONDS, PERIOD, SERVERS = 64, 16, 4
 PLACES = {"small": 20, "large": 50}
 ALERT_PLACES = {"small": 150, "large": 300}
 
 
 def bursts():
-    """Four times the servers' speed for 1.5 s in every 8, and a tenth of it between."""
+    """Four times the servers' speed for 3 s in every 16, and a tenth of it between."""
     random = np.random.default_rng(0)
-    arrival = np.sort(random.uniform(0, SECONDS, 120 * SECONDS))
-    arrival = arrival[(arrival % PERIOD < 1.5) | (random.random(len(arrival)) < 0.025)]
-    return Schedule(arrival, random.exponential(SERVERS / 30, len(arrival)))
+    arrival = np.sort(random.uniform(0, SECONDS, 60 * SECONDS))
+    arrival = arrival[(arrival % PERIOD < 3) | (random.random(len(arrival)) < 0.025)]
+    return Schedule(arrival, random.exponential(SERVERS / 15, len(arrival)))
 
 
 def loss_at(queue, places):
@@ -114,7 +115,7 @@ def test_each_systems_limits_predict_one_another(run):
 
 @contextlib.contextmanager
 def stalling_alertmanager():
-    """The port of one that takes 20 ms over a batch, but none for 2.5 s in every 8."""
+    """The port of one that takes 20 ms over a batch, but none for 2.5 s in every 16."""
 
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):

@@ -1,6 +1,5 @@
 """Asks a Prometheus or an exporter for what is new."""
 
-import contextlib
 import logging
 import queue as channels
 import threading
@@ -31,6 +30,9 @@ _SEARCH_EVERY, _LONGEST_UNSEARCHED = 4, 60.0
 _LATENESS = 300_000
 #: Seconds after a first failure. The pause doubles up to the time between rounds, or the second.
 _FIRST_PAUSE, _LONG_PAUSE = 0.5, 5.0
+#: A page is large and can be fetched later. A scrape that waits for an estimate is lost for good.
+_WAITING_PAGES, _WAITING_SCRAPES = 4, 240
+_RECHECK = 0.02
 
 log = logging.getLogger("bufferscope")
 
@@ -82,6 +84,11 @@ class Poller:
     @property
     def every(self) -> float:
         return self._every or (_SCRAPE_EVERY if isinstance(self._server, Exporter) else _ASK_EVERY)
+
+    @property
+    def backlog(self) -> int:
+        """How many events may wait to be learned."""
+        return _WAITING_SCRAPES if isinstance(self._server, Exporter) else _WAITING_PAGES
 
     def carry_on(self, replicas: Sequence[tuple[Replica, int]], searched: int) -> None:
         """From a checkpoint, which has each replica's samples up to the time beside it."""
@@ -149,7 +156,7 @@ class Polling:
 
     def __init__(self, poller: Poller, clock: Clock) -> None:
         self._poller, self._clock = poller, clock
-        self._events: channels.Queue[Event] = channels.Queue(4)
+        self._events: channels.Queue[Event] = channels.Queue()
         self._stop = threading.Event()
         # A daemon, since it may be waiting for the server when the user interrupts.
         self._thread = threading.Thread(target=self._run, name="poller", daemon=True)
@@ -179,6 +186,6 @@ class Polling:
                 self._stop.wait(began + self._poller.every - self._clock.monotonic())
 
     def _put(self, event: Event) -> None:
-        while not self._stop.is_set():
-            with contextlib.suppress(channels.Full):
-                return self._events.put(event, timeout=0.5)
+        while self._events.qsize() >= self._poller.backlog and not self._stop.wait(_RECHECK):
+            pass
+        self._events.put(event)

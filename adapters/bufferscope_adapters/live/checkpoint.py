@@ -18,7 +18,8 @@ import pyarrow as pa
 from bufferscope.core.errors import InputError
 from bufferscope.numerics.state import Tree
 
-VERSION = 1
+#: Version 2 only adds fields, each with a default, so version 1 is read as it is.
+VERSION = 2
 _HEADER = re.compile(rb"bufferscope checkpoint (\d{1,9})\b([^\n]{0,200})\n")
 _SIZES = re.compile(rb" (\d{1,15}) (\d{1,15})")
 _DIGEST_BYTES = 32
@@ -81,8 +82,8 @@ def decode(data: bytes) -> Tree:
     header = _HEADER.match(data)
     if not header:
         raise ValueError("it does not begin as a checkpoint does")
-    if int(header[1]) != VERSION:
-        raise ValueError(f"its format is version {int(header[1])}, and this reads only {VERSION}")
+    if not 1 <= (version := int(header[1])) <= VERSION:
+        raise ValueError(f"its format is version {version}, and this reads only 1 to {VERSION}")
     sizes, whole = _SIZES.fullmatch(header[2]), memoryview(data)[:-_DIGEST_BYTES]
     if not sizes or hashlib.sha256(whole).digest() != data[-_DIGEST_BYTES:]:
         raise ValueError("it is damaged (its checksum is wrong)")

@@ -2,7 +2,7 @@
 
     python -m tests.adapters.live.fixture
 
-writes the fixture for the present format. Once a format is released its fixture must never be made
+writes the fixtures for the present format. Once a format is released its fixture must never be made
 again, and the logs here must stay as they are: it stands for the checkpoints on users' disks.
 """
 
@@ -17,6 +17,7 @@ import tempfile
 from pathlib import Path
 
 from bufferscope_adapters.live.checkpoint import VERSION
+from tests.adapters.live import behaving
 from tests.adapters.live.rig import append, watch
 
 #: An observer tallies its first records when it has this many, with a window and without.
@@ -45,8 +46,8 @@ rate = 16
 STEP_AT, STEP = 5000, -3600
 
 
-def path_of(version=VERSION):
-    return Path(__file__).parent / "fixtures" / f"checkpoint-{version}"
+def path_of(version=VERSION, kind=""):
+    return Path(__file__).parent / "fixtures" / f"checkpoint-{version}{kind}"
 
 
 def jobs(seed, count, faster_from=math.inf):
@@ -164,6 +165,6 @@ def made(folder):
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        path_of().parent.mkdir(exist_ok=True)
-        print(path_of().write_bytes(made(Path(scratch))), "bytes in", path_of())
+    for kind, make in (("", made), ("-behaviours", behaving.made)):
+        with tempfile.TemporaryDirectory() as scratch, path_of(kind=kind).open("xb") as file:
+            print(file.write(make(Path(scratch))), "bytes in", file.name)

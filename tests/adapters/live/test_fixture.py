@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bufferscope_adapters.live.checkpoint import decode
-from tests.adapters.live import fixture
+from tests.adapters.live import behaving, fixture
 from tests.adapters.live.rig import shadow_lost, watch
 from tests.monitor.plain import at, plain_queue
 
@@ -18,11 +18,11 @@ def undisturbed(tmp_path_factory):
         return rig.run()
 
 
-@pytest.fixture(scope="module", params=["version 1", "made now"])
+@pytest.fixture(scope="module", params=[1, 2, "made now"])
 def saved(request, tmp_path_factory):
     if request.param == "made now":
         return fixture.made(tmp_path_factory.mktemp("making"))
-    return fixture.path_of(1).read_bytes()
+    return fixture.path_of(request.param).read_bytes()
 
 
 def test_it_holds_every_kind_of_state(saved):
@@ -85,3 +85,25 @@ def test_carrying_on_gives_what_plain_loops_make_of_the_whole_logs(saved, undist
 
     before = decisions(decode(saved)["controller"]["count"]["counts"])
     assert decisions(snapshot.decisions["count"].counts) > before > 0
+
+
+def test_queues_with_behaviours_carry_on_from_version_2(tmp_path):
+    saved = fixture.path_of(2, "-behaviours").read_bytes()
+    for observer in decode(saved)["queues"]["observers"].values():
+        assert observer["model"]["general"]["ladders"]["runs"]["general"]["states"]
+    sources, flags = behaving.write_first_part(tmp_path)
+    behaving.write_second_part(tmp_path)
+    for source in sources:
+        with source.open("r+b") as file:
+            file.seek(50_000)
+            file.write(b"?" * 10_000)
+    (tmp_path / "state").mkdir()
+    (tmp_path / "state" / "checkpoint").write_bytes(saved)
+    with watch(*sources, **flags) as rig:
+        estimates = rig.run().estimates
+    for queue, lines in behaving.logs().items():
+        estimate = estimates[queue]
+        assert (estimate.observed.jobs, estimate.audit.replay_fits) == (len(lines) - 1, True)
+        truth = behaving.run(queue, places=4 - estimate.in_service).figures()
+        for column in ("loss", "mean_wait"):
+            assert at(estimate, 4, column) == pytest.approx(truth[column], rel=0.15)

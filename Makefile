@@ -8,7 +8,8 @@ demo: .venv/installed
 
 test: .venv/installed-dev
 	$(BIN)/python -m compileall -q monitor adapters
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not real_time"
+	$(BIN)/pytest -n 2 --dist worksteal -m real_time tests/end_to_end
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -19,12 +20,14 @@ lint: .venv/installed-dev
 bench: .venv/installed-dev
 	$(BIN)/python -m compileall -q monitor adapters
 	$(BIN)/python -m tests.benchmarks.speed
+	$(BIN)/python -m tests.benchmarks.reconstruction cost
 
 soak: .venv/installed-dev
 	$(BIN)/python -m tests.end_to_end.soak
 
 accuracy: .venv/installed-dev
 	$(BIN)/python -m tests.benchmarks.accuracy
+	$(BIN)/python -m tests.benchmarks.reconstruction accuracy
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit("bufferscope needs Python 3.11 or newer: try make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'

@@ -10,6 +10,7 @@ EXPECTED = {
 }
 
 
+@pytest.mark.real_time
 @pytest.mark.parametrize("system", EXPECTED)
 def test_each_limit_is_predicted_from_the_others_logs_with_no_option(system, tmp_path):
     results, errors = side_by_side.predictions(system(tmp_path))

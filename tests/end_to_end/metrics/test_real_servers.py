@@ -86,6 +86,7 @@ def check_proxy(queues, refused, setting):
     assert queues["large"]["first_look"]["setting"].startswith(setting)
 
 
+@pytest.mark.real_time
 def test_each_systems_limits_predict_one_another(run):
     """One test, since under xdist each worker that took a part would make the run again."""
     for system, setting in (("envoy", "max_pending_requests: "), ("haproxy", "http-request deny")):

@@ -12,6 +12,7 @@ from bufferscope.core.settings import WHEN_FULL
 from bufferscope.numerics.arrays import Floats, Ints, no_floats
 from bufferscope.numerics.histogram import BINS_PER_DOUBLING, bin_range
 from bufferscope.numerics.tally import block_shift
+from bufferscope.numerics.threads import in_parts
 from bufferscope.replay.general import closed_loop
 from bufferscope.replay.general.containers import NOBODY
 from bufferscope.replay.general.loop import run_shadow
@@ -29,6 +30,8 @@ from bufferscope.replay.general.records import (
 
 #: Waits are told apart from this part of a typical job's time, over this many doublings.
 _SHORTEST_WAIT, _DOUBLINGS = 2.0**-10, 36
+#: A job costs a shadow about this many steps of the lazy engine.
+_STEPS_A_JOB = 8
 _WORDS = JOB.itemsize // 8
 _COLUMNS = {name: name for name in ("patience", "after_loss", "kind", "key", "places")}
 _COLUMNS |= {"think": "time", "other_think": "other_time"}
@@ -49,7 +52,7 @@ class Replayed:
     duration: Floats
     #: Server-seconds, whether busy or not.
     staffed: Floats
-    #: The log of the last shadow, if it was asked for.
+    #: The log, if it was asked of a ladder with one shadow.
     attempts: Records = field(default_factory=lambda: np.empty(0, ATTEMPT))
 
 
@@ -102,31 +105,34 @@ class Ladder:
         keys = len(np.unique(given.offered["key"])) if queue.keyed else 1
         timers = most_servers * (keys + 1) if queue.batch_interval else 0
         room = len(given.offered) + max(map(len, states)) + timers + int(rules["clients"][0]) + 1
-        store, after = _store(room, int(rules["ranks"][0]), most_servers), np.empty(room, JOB)
         result = _nothing(len(states), new, queue, rules, asked)
         outputs = result.blocks, result.classes, result.waits, result.levels, result.refused_keys
         attempts = np.empty(
             (room + rules["most_sent"][0]) * (queue.retries + 1) * asked.log, ATTEMPT
         )
-        self.states, run = [], rules
-        for row, before in enumerate(states):
-            if row and self._repeats(row, run) and np.array_equal(before, states[row - 1]):
-                for each in (*outputs, result.presence):
-                    each[row] = each[row - 1]
-                self.states.append(self.states[-1])
-                continue
-            run = rules.copy()
-            run["places"], run["timeout"], run["unused"] = (
-                self.places[row],
-                self.timeouts[row],
-                room,
-            )
-            run["own_limits"] = np.isnan(self.places[row])
-            entries = np.ascontiguousarray(before).view(JOB).ravel()
-            counted = Counted(*(each[row] for each in outputs), attempts)  # type: ignore[call-arg]
-            count = run_shadow(run, store, given, counted, entries, after)
-            self.states.append(after[:count].copy().view(np.int64).reshape(count, _WORDS))
-            result.presence[row] = run["presence"][0]
+        runs, self.states = np.repeat(rules, len(states)), list(states)
+        runs["places"], runs["timeout"], runs["unused"] = self.places, self.timeouts, room
+        runs["own_limits"] = np.isnan(self.places)
+
+        def run_some(first: int, step: int) -> None:
+            store, after = _store(room, int(rules["ranks"][0]), most_servers), np.empty(room, JOB)
+            ran = first
+            for row in range(first, len(states), step):
+                if (
+                    row > ran
+                    and _repeats(runs, ran, row)
+                    and np.array_equal(states[row], states[ran])
+                ):
+                    for each in (*outputs, result.presence):
+                        each[row] = each[ran]
+                    self.states[row] = self.states[ran]
+                    continue
+                counted = Counted(*(each[row] for each in outputs), attempts)  # type: ignore[call-arg]
+                count = run_shadow(runs[row:], store, given, counted, self.entries(row), after)
+                self.states[row] = after[:count].copy().view(np.int64).reshape(count, _WORDS)
+                result.presence[row], ran = runs["presence"][row], row
+
+        in_parts(run_some, _STEPS_A_JOB * len(given.offered) * (len(states) - 1))
         since, self.clock = self.clock, horizon
         result.duration[:] = horizon - since
         spans = np.diff(demand.changes.clip(since, self.clock), prepend=since, append=self.clock)
@@ -134,7 +140,7 @@ class Ladder:
         reached = demand.servers[demand.changes <= horizon]
         self.servers = float(reached[-1]) if len(reached) else self.servers
         self.requests += new
-        return replace(result, attempts=attempts[: run["written"][0]])
+        return replace(result, attempts=attempts[: runs["written"][0]])
 
     def entries(self, row: int) -> Records:
         """What a shadow holds, as `JOB`s."""
@@ -150,14 +156,6 @@ class Ladder:
         demand = ahead.then(demand) if ahead else demand
         horizon, self.ahead = closed_loop.still_ahead(demand, fitted.thinks.max(), self.clock)
         return demand, horizon
-
-    def _repeats(self, row: int, run: Records) -> bool:
-        """Whether the last shadow that ran never met a limit that is higher in this one."""
-        same_places = self.places[row] == self.places[row - 1]
-        same_timeout = self.timeouts[row] == self.timeouts[row - 1]
-        return bool(
-            (same_places or not run["fulls"][0]) and (same_timeout or not run["expiries"][0])
-        )
 
     def _rules(
         self,
@@ -204,6 +202,13 @@ class Ladder:
         for name, value in values.items():
             rules[name] = value
         return rules
+
+
+def _repeats(runs: Records, ran: int, row: int) -> bool:
+    """Whether a shadow that ran never met a limit that is higher in this row's."""
+    old, new = runs[ran], runs[row]
+    same_places, same_timeout = (old[name] == new[name] for name in ("places", "timeout"))
+    return bool((same_places or not old["fulls"]) and (same_timeout or not old["expiries"]))
 
 
 def by_key(demand: Demand) -> Ints:

@@ -16,7 +16,8 @@ BUFFERSCOPE = str(Path(sys.executable).with_name("bufferscope"))
 
 def program(name):
     """The path of an installed program. Without it a test is skipped, except in CI."""
-    path = shutil.which(name) or shutil.which(name, path="/usr/sbin")
+    others = os.pathsep.join(["/usr/sbin", str(Path(sys.executable).parent)])
+    path = shutil.which(name) or shutil.which(name, path=others)
     if path is None:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
     return path

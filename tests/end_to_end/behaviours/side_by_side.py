@@ -80,12 +80,13 @@ def envoy(folder, places=(10, 20, 40)):
 
 
 def haproxy(folder, places=(8, 16, 32)):
+    """With more than one retry, too few requests would fail for good to measure their share."""
     limits = {f"q{each}": each for each in places}
     rules = {
-        n: f"{proxies.count_limit(n, each)}\n timeout queue 250ms" for n, each in limits.items()
+        n: f"{proxies.count_limit(n, each)}\n timeout queue 160ms" for n, each in limits.items()
     }
     with proxies.upstream() as upstream, proxies.haproxy(folder, upstream, rules, 6) as proxy:
-        seen = send(bursts(6 / SERVICE), proxy.ports, retries=2)
+        seen = send(bursts(6 / SERVICE), proxy.ports, retries=1)
         _written(folder / "haproxy.log", sum(each["attempts"] for each in seen.values()))
     lines = (folder / "haproxy.log").read_text().splitlines(keepends=True)
     for name in limits:

@@ -17,14 +17,14 @@ from tests.end_to_end.proxies import Schedule
 SERVICE, SECONDS = 0.08, 32.0
 
 
-def bursts(rate, seed=0):
+def bursts(rate, service=SERVICE, seed=0):
     """Poisson arrivals that swing between 0.25 and 1.8 times `rate`, every few seconds."""
     rng = np.random.default_rng(seed)
     lengths = rng.uniform([2.0, 1.0], [2.5, 1.5], (int(SECONDS / 3.5), 2)).ravel()
     expected = np.append(0, np.cumsum(lengths * np.resize([0.25, 1.8], len(lengths)))) * rate
     unit = np.sort(rng.uniform(0, expected[-1], int(expected[-1])))
     arrival = np.interp(unit, expected, np.append(0, lengths.cumsum()))
-    return Schedule(arrival, rng.gamma(3, SERVICE / 3, len(arrival)))
+    return Schedule(arrival, rng.gamma(3, service / 3, len(arrival)))
 
 
 def send(schedule, ports, sources=None, retries=0):
@@ -85,8 +85,9 @@ def haproxy(folder, places=(8, 16, 32)):
     rules = {
         n: f"{proxies.count_limit(n, each)}\n timeout queue 160ms" for n, each in limits.items()
     }
-    with proxies.upstream() as upstream, proxies.haproxy(folder, upstream, rules, 6) as proxy:
-        seen = send(bursts(6 / SERVICE), proxy.ports, retries=1)
+    with proxies.upstream() as upstream, proxies.haproxy(folder, upstream, rules, 18) as proxy:
+        # Long jobs, beside which the time to hand one over, which no log has, is small.
+        seen = send(bursts(6 / SERVICE, 3 * SERVICE), proxy.ports, retries=1)
         _written(folder / "haproxy.log", sum(each["attempts"] for each in seen.values()))
     lines = (folder / "haproxy.log").read_text().splitlines(keepends=True)
     for name in limits:

@@ -4,7 +4,7 @@ from tests.end_to_end.behaviours import side_by_side
 
 EXPECTED = {
     side_by_side.envoy: {"servers": 6, "order": "fifo"},
-    side_by_side.haproxy: {"servers": 6, "retries": 1, "timeout": pytest.approx(0.16, rel=0.02)},
+    side_by_side.haproxy: {"servers": 18, "retries": 1, "timeout": pytest.approx(0.16, rel=0.02)},
     side_by_side.nginx: {"servers": 1, "keyed": True},
     side_by_side.opentelemetry: {"servers": 1, "batch_size": 20, "when_full": "drop-oldest"},
 }

@@ -46,9 +46,8 @@ def counted_against_limit(log: Log, known: Description) -> Ints:
     return _found(log, known, log.start) + queue.in_service
 
 
-def capacities_met(log: Log, known: Description, limit: Limit) -> Floats:
-    """For the stretch's own rows, from its refusals."""
-    found, full = counted_against_limit(log, known)[log.own], met_a_full_queue(log, known)[log.own]
+def capacities_met(log: Log, known: Description, found: Ints, full: Bools, limit: Limit) -> Floats:
+    """For the stretch's own rows, from what each `found` and whether the queue was `full`."""
     own = log.take(log.own)
     if not full.any() and limit.policy is None:
         return np.full(len(own), math.inf)

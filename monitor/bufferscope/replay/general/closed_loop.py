@@ -30,9 +30,9 @@ def began(demand: Demand) -> Floats:
 
 def still_ahead(demand: Demand, longest_think: float, since: float) -> tuple[float, Demand]:
     """The time up to which shadows can run on this demand, and what they will need after that."""
-    moments = np.sort(began(demand))
-    crowded = moments[-_MOST_AHEAD] if len(moments) > _MOST_AHEAD else -math.inf
+    moments = began(demand)
+    crowded = np.sort(moments)[-_MOST_AHEAD] if len(moments) > _MOST_AHEAD else -math.inf
     horizon = max(demand.arrival.max(initial=-math.inf) - longest_think, crowded, since)
     later = demand.changes > horizon
-    ahead = demand.take(np.flatnonzero(began(demand) > horizon))
+    ahead = demand.take(np.flatnonzero(moments > horizon))
     return horizon, replace(ahead, changes=demand.changes[later], servers=demand.servers[later])

@@ -80,14 +80,15 @@ class Reading:
         """Take a log that has been studied."""
         known, levels = self.known, np.zeros(2)
         capacities = study.stated_capacity(log, settings)
-        if not _limits_wait(settings):
-            full = places.met_a_full_queue(log, known) & log.own
-            met = places.counted_against_limit(log, known)[full]
-            levels = loss_levels(met, log.tick, log.columns["time"][log.served])
+        stated = capacities is not None
         if capacities is None:
             capacities = np.full(len(log), math.inf)
-            if not _limits_wait(settings):
-                capacities[log.own] = places.capacities_met(log, known, self.limit)
+        if not _limits_wait(settings):
+            full = places.met_a_full_queue(log, known)[log.own]
+            found = places.counted_against_limit(log, known)[log.own]
+            levels = loss_levels(found[full], log.tick, log.columns["time"][log.served])
+            if not stated:
+                capacities[log.own] = places.capacities_met(log, known, found, full, self.limit)
         order = np.flatnonzero(log.own)[np.argsort(log.columns["row"][log.own], kind="stable")]
         self.capacity = float(capacities[order[-1]]) if self.stated else self.limit.value
         self._extend_roster(log)

@@ -1,6 +1,5 @@
 """The one object that users hold."""
 
-import copy
 import dataclasses
 from collections.abc import Iterable
 from typing import Any
@@ -21,7 +20,7 @@ from bufferscope.kinds.depths.model import DepthModel
 from bufferscope.kinds.jobs.model import JobModel
 from bufferscope.kinds.model import Model
 from bufferscope.kinds.slots.model import SlotModel
-from bufferscope.numerics.state import Tree, from_tree, to_tree
+from bufferscope.numerics.state import Tree, from_tree, replaced, to_tree
 from bufferscope.path.durations import check_service_is_known
 from bufferscope.streaming.stream import Progress, Stream
 from bufferscope.streaming.timebase import Timebase
@@ -120,10 +119,8 @@ class Observer:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Observer":
         self._flush()
-        twin = copy.copy(self)
-        twin._rows, twin._timebase = [], copy.copy(self._timebase)
-        twin._stream = copy.copy(self._stream)
-        return twin
+        timebase, stream = (each and replaced(each) for each in (self._timebase, self._stream))
+        return replaced(self, _rows=[], _timebase=timebase, _stream=stream)
 
     def _learn_unusual(self, record: dict[str, Any]) -> None:
         for name in record.keys() - {"queue", *HEADINGS}:
@@ -182,10 +179,10 @@ def estimate_with(observer: Observer, findings: tuple[Finding, ...]) -> Estimate
         return gated(_nothing_yet(observer._settings), findings)
     estimate = gated(observer._stream.estimate(), findings)
     last_time = observer._timebase.last_seconds if observer._timebase else None
-    return dataclasses.replace(
+    return replaced(
         estimate,
         advice=advise(estimate, observer._settings),
-        totals=dataclasses.replace(estimate.totals, last_time=last_time),
+        totals=replaced(estimate.totals, last_time=last_time),
     )
 
 

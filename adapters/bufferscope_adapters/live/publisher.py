@@ -14,6 +14,7 @@ import numpy as np
 from bufferscope.core.errors import InputError
 from bufferscope.core.estimate import Estimate
 from bufferscope.numerics.arrays import Floats
+from bufferscope.numerics.state import replaced
 from bufferscope_adapters.clock import Clock
 from bufferscope_adapters.live.feed import Feed
 from bufferscope_adapters.outputs.snapshot import Snapshot
@@ -127,12 +128,12 @@ class Publisher:
             return
         totals = estimate.totals
         if totals.last_time is not None:
-            totals = replace(totals, last_time=totals.last_time - preview.offset)
+            totals = replaced(totals, last_time=totals.last_time - preview.offset)
         floor = self._floors[queue] = _raised(self._floors.get(queue), estimate)
-        totals = replace(
+        totals = replaced(
             totals, jobs=floor.jobs, shadow_lost=floor.shadow_lost, drifts=floor.drifts
         )
-        self._estimates[queue] = replace(estimate, totals=totals)
+        self._estimates[queue] = replaced(estimate, totals=totals)
 
     def _assemble(self) -> None:
         new, old = self._feed.queues.snapshot(self._estimates), self.snapshot

@@ -44,6 +44,8 @@ class Saver:
         self._controller = controller
         self._clock = clock
         self._due = -math.inf
+        #: Seconds for which the first change after a lull goes unsaved, so that estimates go first.
+        self._grace = 0.0
         self._saved: object = None
         self._failing = self._slow = False
 
@@ -62,7 +64,12 @@ class Saver:
         log.info("carrying on from %s", self._folder.path)
 
     def save_if_due(self) -> None:
-        if self._clock.monotonic() >= self._due and self._progress() != self._saved:
+        now = self._clock.monotonic()
+        if now + self._grace < self._due:
+            return
+        if self._progress() == self._saved:
+            self._due = now + self._grace
+        elif now >= self._due:
             self.save()
 
     def save(self) -> bool:
@@ -87,8 +94,8 @@ class Saver:
         cost = self._clock.monotonic() - began
         # A large checkpoint comes as seldom as the promise allows, and reading keeps at least half
         # of the time even if that breaks it.
-        longest = 0.9 * PROMISED
-        self._due = began + max(INTERVAL, min(10 * cost, longest), 2 * cost)
+        self._grace = min(10 * cost, 0.9 * PROMISED)
+        self._due = began + max(INTERVAL, self._grace, 2 * cost)
         if 2 * cost > PROMISED and not self._slow:
             log.warning("a checkpoint took %.0f s; use a faster disk, or --shard", cost)
             self._slow = True

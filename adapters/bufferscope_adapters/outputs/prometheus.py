@@ -90,9 +90,11 @@ class Exposition:
         capacities, columns = _by_capacity(estimate, self._near)
         rest = _spelled(("policy", estimate.policy), ("queue", label))[1:]
         series = [f'{{capacity="{each}",{rest} ' for each in capacities]
+        # Past the last loss each figure stays the same, and spelling a float is slow.
+        numbers = {value: f"{value!r}\n" for value in set().union(*columns.values())}
         texts = {
             name: [
-                f"{PREFIX}{name}{labels}{value!r}\n"
+                f"{PREFIX}{name}{labels}{numbers[value]}"
                 for labels, value in zip(series, values, strict=True)
                 if math.isfinite(value)
             ]

@@ -13,7 +13,7 @@ from bufferscope.core.errors import InputError
 from bufferscope.core.estimate import Estimate
 from bufferscope.core.settings import Settings
 from bufferscope.core.trace import Trace
-from bufferscope.numerics.state import Tree, from_tree, to_tree
+from bufferscope.numerics.state import Tree, from_tree, replaced, to_tree
 from bufferscope.observer import Observer, estimate_with, restore_observer, save_observer
 from bufferscope_adapters.formats.batch import NOT_THEIR_FAULT, Origin, Skipped
 from bufferscope_adapters.formats.options import TABLES, mappings
@@ -181,5 +181,5 @@ def _estimate(observer: Observer, origin: Origin) -> Estimate:
     estimate = estimate_with(observer, origin.findings)
     if origin.format in (*TABLES, "parquet", *mappings()):
         estimate = with_load_checked(estimate, low=bool(origin.unitless))
-    audit = dataclasses.replace(estimate.audit, inferred=origin.inferred + estimate.audit.inferred)
-    return dataclasses.replace(estimate, audit=audit)
+    audit = replaced(estimate.audit, inferred=origin.inferred + estimate.audit.inferred)
+    return replaced(estimate, audit=audit)

@@ -1,6 +1,5 @@
 """Holds one queue's records until no earlier one can still come, and gives them in order."""
 
-import copy
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bufferscope.core.trace import Trace, joined
+from bufferscope.numerics.state import replaced
 from bufferscope_adapters.formats.batch import Origin
 from bufferscope_adapters.pipeline.record_order import in_order, split
 from bufferscope_adapters.pipeline.timeline import Judged, Timeline
@@ -83,10 +83,8 @@ class ReorderBuffer:
         return first if count else None
 
     def fork(self) -> "ReorderBuffer":
-        twin = copy.copy(self)
-        twin.timelines = {source: copy.copy(each) for source, each in self.timelines.items()}
-        twin.parts = list(self.parts)
-        return twin
+        timelines = {source: replaced(each) for source, each in self.timelines.items()}
+        return replaced(self, timelines=timelines, parts=list(self.parts))
 
     def _keep(self, judged: Judged) -> Judged:
         trace = judged.sound

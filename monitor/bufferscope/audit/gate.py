@@ -1,7 +1,6 @@
 """Applies the audit's findings to the curve, before the advice or any output sees it."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from bufferscope.core.estimate import BOUNDED, LABEL_COLUMNS, LOSS_COLUMNS, Advi
 from bufferscope.core.finding import CURRENT, LARGER, LOSS, SMALLER, WAITS, WHAT_IF, Finding
 from bufferscope.core.grid import MAX_LEVELS
 from bufferscope.numerics.arrays import Bools, Columns, blanked
+from bufferscope.numerics.state import replaced
 
 _NO_DISTRIBUTION = Finding(
     "distribution_limit", f"distributions are given only for capacities up to {MAX_LEVELS:,}"
@@ -23,7 +23,7 @@ def gated(estimate: Estimate, more: tuple[Finding, ...] = ()) -> Estimate:
     if any(each.no_waits for each in findings):
         estimate = _without_waits(estimate)
     if any(each.no_load for each in findings):
-        estimate = replace(estimate, asked_load=math.nan)
+        estimate = replaced(estimate, asked_load=math.nan)
         findings = tuple(each for each in findings if each.code != "overload")
     curve = dict(estimate.curve)
     withheld = {name: np.zeros(len(curve["loss"]), dtype=bool) for name in (LOSS, WAITS)}
@@ -44,13 +44,15 @@ def gated(estimate: Estimate, more: tuple[Finding, ...] = ()) -> Estimate:
         rows = rows | withheld[LOSS] if name == "classes" else rows
         curve[name] = blanked(curve[name], rows) if rows.any() else curve[name]
     lost = estimate.totals.shadow_lost
-    return replace(
+    return replaced(
         estimate,
         curve=curve,
         untimed=_untimed(estimate.untimed, findings),
-        audit=replace(estimate.audit, findings=findings, reasons=tuple(f.reason for f in findings)),
+        audit=replaced(
+            estimate.audit, findings=findings, reasons=tuple(f.reason for f in findings)
+        ),
         advice=Advice() if withheld[WAITS].any() else estimate.advice,
-        totals=replace(estimate.totals, shadow_lost=blanked(lost, withheld[LOSS][: len(lost)])),
+        totals=replaced(estimate.totals, shadow_lost=blanked(lost, withheld[LOSS][: len(lost)])),
     )
 
 
@@ -83,8 +85,8 @@ def _without_waits(estimate: Estimate) -> Estimate:
     curve |= {"mean_wait": known, "p99_wait": known}
     if "on_time" in curve:
         curve["on_time"] = 1 - np.nan_to_num(curve["loss"]) + known
-    observed = replace(estimate.observed, mean_wait=0.0, p99_wait=0.0, mean_jobs=None)
-    return replace(estimate, curve=curve, observed=observed)
+    observed = replaced(estimate.observed, mean_wait=0.0, p99_wait=0.0, mean_jobs=None)
+    return replaced(estimate, curve=curve, observed=observed)
 
 
 def _rows(estimate: Estimate, where: tuple[str, ...]) -> Bools:

@@ -1,7 +1,9 @@
 """How a queue behaves: the one description that the estimators work from."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from typing import Any
+
+from bufferscope.numerics.state import replaced
 
 GIVEN, INFERRED, ASSUMED = "given", "inferred", "assumed"
 #: When a batch that is not full leaves: an interval after the last one ended or began, at once if
@@ -62,7 +64,7 @@ class Behaviour:
 
     def having(self, source: str, **parts: Any) -> "Behaviour":
         """With these parts, the first of which names them in `sources`."""
-        return replace(self, **parts, sources=self.sources | {next(iter(parts)): source})
+        return replaced(self, **parts, sources=self.sources | {next(iter(parts)): source})
 
     def limited(self, policy: str, capacity: float, source: str) -> "Behaviour":
         return self.having(source, capacity=capacity, policy=policy)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -35,19 +35,28 @@ class Grid:
     #: Whether the user named the capacities; they are then the ladder, and all that is shown.
     asked: bool
 
-    def rows_of(self, capacities: Floats) -> Bools:
-        """The rows of capacities that are on the grid."""
-        rows = np.zeros(len(self.capacities), dtype=bool)
-        rows[np.searchsorted(self.capacities, capacities)] = True
-        return rows
+    @cached_property
+    def probe_rows(self) -> Bools:
+        return self._rows_of(self.probes)
+
+    @cached_property
+    def ladder_rows(self) -> Bools:
+        return self._rows_of(self.ladder)
 
     def shown(self, useful_up_to: float) -> Bools:
         """The rows worth reporting: past the useful range the ladder stands for the rest."""
-        on_ladder = self.rows_of(self.ladder)
-        return on_ladder if self.asked else on_ladder | (self.capacities <= useful_up_to)
+        return self.ladder_rows | (self.capacities <= (-math.inf if self.asked else useful_up_to))
 
     def including(self, capacity: float) -> "Grid":
+        if capacity in self.capacities:
+            return self
         return Grid(np.union1d(self.capacities, [capacity]), self.ladder, self.probes, self.asked)
+
+    def _rows_of(self, capacities: Floats) -> Bools:
+        rows = np.zeros(len(self.capacities), dtype=bool)
+        rows[np.searchsorted(self.capacities, capacities)] = True
+        rows.flags.writeable = False
+        return rows
 
 
 @lru_cache(maxsize=64)
@@ -87,8 +96,8 @@ def rungs_of(grid: Grid) -> Floats:
     if grid.asked and len(grid.ladder) <= _MOST_RUNGS_ASKED:
         return np.union1d(grid.ladder, grid.probes)
     # Under `count` these are the waiting places, and a limit on the wait starts next to 0.
-    above, kept = grid.capacities - grid.capacities[0], grid.rows_of(grid.probes)
-    kept |= grid.rows_of(grid.ladder) & (not grid.asked)
+    above = grid.capacities - grid.capacities[0]
+    kept = grid.probe_rows | (grid.ladder_rows & (not grid.asked))
     last = 0.0
     for row, following in enumerate(np.append(above[1:], np.inf)):
         kept[row] |= following > _WIDEST_STEP * last

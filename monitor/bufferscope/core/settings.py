@@ -112,8 +112,7 @@ class Settings:
     @property
     def otherwise(self) -> dict[str, Any]:
         """The parts of the behaviour that a what-if changes."""
-        asked = {name: getattr(self, f"with_{name}", None) for name in PLAIN}
-        return {name: value for name, value in asked.items() if value is not None}
+        return {name: value for name, by in _ASKED_BY if (value := getattr(self, by)) is not None}
 
     @property
     def not_plain(self) -> list[str]:
@@ -167,6 +166,9 @@ class Settings:
                     f"policy {policy} has one server, not {servers}: "
                     "use policy count or wait, or one server at their joint rate"
                 )
+
+
+_ASKED_BY = [(name, f"with_{name}") for name in PLAIN if hasattr(Settings, f"with_{name}")]
 
 
 def _check_choice(name: str, value: object, choices: Collection[str]) -> str:

@@ -1,7 +1,8 @@
 """What the observer needs from the estimator of one kind of trace."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol
 
 from bufferscope.core.estimate import Estimate
 from bufferscope.core.settings import Settings
@@ -33,16 +34,21 @@ class Model(Protocol):
         """
 
 
-@runtime_checkable
-class TimesJobs(Protocol):
+class TimesJobs(ABC):
     """A model whose traffic can be watched for drift, and that studies a chunk as a whole."""
 
-    def look_ahead(self, chunk: Columns) -> None: ...
+    @abstractmethod
+    def look_ahead(self, chunk: Columns) -> None:
+        """See a whole chunk before its pieces are tallied."""
 
-    def services(self, chunk: Columns) -> Floats: ...
+    @abstractmethod
+    def services(self, chunk: Columns) -> Floats:
+        """The chunk's service times, NaN where unknown. Changes nothing."""
 
+    @abstractmethod
     def outlook(self) -> Hashable | None:
         """All that looking ahead has settled about the pieces' tallies; `None` if it is more."""
 
+    @abstractmethod
     def resumed(self, earlier: Any) -> Model:
         """A model that has tallied some pieces with this outlook, as if it had looked this far."""

@@ -11,7 +11,7 @@ from bufferscope.core.estimate import Audit, Estimate, Observed, Totals, aim_of,
 from bufferscope.core.finding import Check, Finding
 from bufferscope.core.grid import Grid
 from bufferscope.core.settings import Settings
-from bufferscope.numerics.arrays import Bools, Columns, Floats, accumulated, ratio
+from bufferscope.numerics.arrays import Bools, Columns, Floats, accumulated, trimmed
 from bufferscope.numerics.intervals import cluster_size, jackknife_error, loss_interval
 from bufferscope.numerics.tally import Tally
 
@@ -32,7 +32,7 @@ class TalliedWindow:
 
     @property
     def probes(self) -> Bools:
-        return self.grid.rows_of(self.grid.probes)
+        return self.grid.probe_rows
 
     def note(self, code: str, reason: str) -> None:
         self.findings.append(Finding(code, reason))
@@ -80,23 +80,24 @@ class TalliedWindow:
     ) -> Estimate:
         """`checks` are those of the replay and of the relation."""
         tally, (fit, holds) = self.tally, checks
-        shown = self.grid.shown(self._useful_up_to(curve, observed.jobs if kind == "jobs" else 0))
+        useful = self._useful_up_to(curve, observed.jobs if kind == "jobs" else 0)
+        size, shown = len(self.grid.capacities), self.grid.shown(useful).nonzero()[0]
         lost = tally.counters.get("shadow_lost")
         findings = (*fit.findings, *holds.findings, *self.findings)
         time = tally.total("time_at_level")
         return Estimate(
             self.settings.policy,
             self.servers,
-            {name: values[shown] for name, values in curve.items()},
+            {name: values.take(shown) for name, values in curve.items()},
             observed,
             Audit(fit.passed, holds.passed, inferred=tuple(inferred), findings=findings),
             kind=kind,
             traffic_factor=self.settings.traffic_factor,
             ladder=self.grid.ladder.copy(),
             totals=Totals(
-                outcomes, np.empty(0) if lost is None else accumulated(lost, len(shown))[shown]
+                outcomes, np.empty(0) if lost is None else accumulated(lost, size)[shown]
             ),
-            occupancy=np.trim_zeros(np.nan_to_num(ratio(time, time.sum())), "b"),
+            occupancy=trimmed(time / time.sum()) if time.sum() > 0 else np.empty(0),
             timeline=timeline,
             behaviour=self.behaviour,
             otherwise=tuple(self.settings.otherwise),

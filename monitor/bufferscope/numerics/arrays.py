@@ -22,10 +22,24 @@ def ratio(above: ArrayLike, below: ArrayLike) -> Floats:
     >>> ratio([1, 1], [4, 0])
     array([0.25,  nan])
     """
-    divisor = np.asarray(below, dtype=np.float64)
-    if not divisor.ndim:
-        return np.asarray(np.divide(above, divisor if float(divisor) > 0 else np.nan))
-    return np.asarray(np.asarray(above) / np.where(divisor > 0, divisor, np.nan))
+    if isinstance(below, float | int):
+        divisor = np.float64(below if below > 0 else np.nan)
+        return above / divisor if isinstance(above, float) else np.divide(above, divisor)
+    divisors = np.asarray(below, dtype=np.float64)
+    return np.divide(above, np.where(divisors > 0.0, divisors, np.nan))
+
+
+def zeroed(values: Floats) -> Floats:
+    """With 0 for NaN: `np.nan_to_num` for finite numbers, in a quarter of its time."""
+    return np.where(np.isnan(values), 0.0, values)
+
+
+def trimmed(values: Floats) -> Floats:
+    """Without the zeros at the end, but with one entry at least."""
+    if values[-1]:
+        return values
+    kept = values.nonzero()[0]
+    return values[: kept[-1] + 1 if len(kept) else 1]
 
 
 def padded(values: NDArray[Any], length: int) -> Floats:
@@ -42,11 +56,13 @@ def accumulated(steps: NDArray[Any], length: int) -> Floats:
     >>> accumulated(np.array([1, 2]), 4)
     array([1., 3., 3., 3.])
     """
-    kept = min(length, steps.shape[-1])
+    kept = steps.shape[-1]
+    if kept >= length:
+        return np.add.accumulate(steps[..., :length], -1, np.float64)
     if not kept:
         return padded(steps, length)
     sums = np.empty((*steps.shape[:-1], length))
-    np.add.accumulate(steps[..., :kept], axis=-1, dtype=np.float64, out=sums[..., :kept])
+    np.add.accumulate(steps, -1, np.float64, sums[..., :kept])
     sums[..., kept:] = sums[..., kept - 1 : kept]
     return sums
 

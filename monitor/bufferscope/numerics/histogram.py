@@ -50,23 +50,21 @@ class Histogram:
     counts: NDArray[Any]
 
     def __add__(self, other: "Histogram") -> "Histogram":
-        parts = [part for part in (self, other) if part.counts.size]
-        if len(parts) < 2:
-            return parts[0] if parts else self
-        first = min(part.first for part in parts)
-        last = max(part.first + part.counts.shape[1] for part in parts)
-        counts = np.zeros((max(len(part.counts) for part in parts), last - first))
-        one, two = (
-            counts[: len(part.counts), part.first - first :][:, : part.counts.shape[1]]
-            for part in parts
-        )
-        one[...] = self.counts
-        two += other.counts
+        if not (self.counts.size and other.counts.size):
+            return other if other.counts.size else self
+        first = min(self.first, other.first)
+        (rows, bins), (more_rows, more_bins) = self.counts.shape, other.counts.shape
+        start, more_start = self.first - first, other.first - first
+        counts = np.zeros((max(rows, more_rows), max(start + bins, more_start + more_bins)))
+        counts[:rows, start : start + bins] = self.counts
+        corner = counts[:more_rows, more_start : more_start + more_bins]
+        corner += other.counts
         return Histogram(first, counts)
 
     def middles(self) -> Floats:
-        bins = self.first + np.arange(self.counts.shape[1], dtype=np.int64)
-        return ((bins << DROPPED_BITS) | (1 << (DROPPED_BITS - 1))).view(np.float64)
+        width = 1 << DROPPED_BITS
+        start = int(self.first) * width + width // 2
+        return (start + np.arange(self.counts.shape[1], dtype=np.int64) * width).view(np.float64)
 
     def quantiles(self, share: float, totals: Floats) -> Floats:
         """For each k, the quantile of rows 0 to k together, which hold `totals[k]` values.

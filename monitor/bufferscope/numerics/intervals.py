@@ -5,12 +5,14 @@ interval is a gamma one, with room above for one more cluster than was seen: Fay
 "Confidence intervals for directly standardized rates: a method based on the gamma distribution".
 """
 
+import math
 from functools import cache
 
 import numpy as np
 from scipy.special import gammaincinv, ndtri, stdtrit
 
 from bufferscope.numerics.arrays import Floats, ratio
+from bufferscope.numerics.compiled import compiled
 
 #: The number of blocks to regroup a tally into before judging its noise.
 BLOCKS = 24
@@ -28,22 +30,27 @@ def jackknife_error(without_each_block: Floats) -> Floats:
     blocks = len(without_each_block)
     if blocks < 2:
         return np.full(without_each_block.shape[1:], np.inf)
-    if without_each_block.ndim == 1:
-        return _jackknife(without_each_block)
-    # Most of a long curve lies past the last loss.
-    used = without_each_block.any(axis=0)
+    samples = np.ascontiguousarray(without_each_block, np.float64).reshape(blocks, -1)
     error = np.zeros(without_each_block.shape[1:])
-    error[used] = _jackknife(without_each_block[:, used])
+    _jackknife(samples, _students_factor(blocks), error.ravel())
     return error
 
 
-def _jackknife(samples: Floats) -> Floats:
+@compiled
+def _jackknife(samples: Floats, factor: float, errors: Floats) -> None:
     blocks = len(samples)
-    swings = samples - samples.sum(axis=0) / blocks
-    squares = (swings * swings).sum(axis=0)
-    alike = np.minimum(np.fmax(ratio((swings[1:] * swings[:-1]).sum(axis=0), squares), 0), 0.8)
-    variance = squares * (blocks - 1) / blocks * (1 + alike) / (1 - alike)
-    return np.asarray(_students_factor(blocks) * np.sqrt(variance))
+    for column in range(len(errors)):
+        total = squares = products = before = 0.0
+        for block in range(blocks):
+            total += samples[block, column]
+        for block in range(blocks):
+            swing = samples[block, column] - total / blocks
+            squares += swing * swing
+            products += swing * before
+            before = swing
+        alike = min(products / squares, 0.8) if products > 0 else 0.0
+        variance = squares * (blocks - 1) / blocks * (1 + alike) / (1 - alike)
+        errors[column] = factor * math.sqrt(variance)
 
 
 @cache

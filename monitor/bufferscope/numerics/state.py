@@ -44,6 +44,15 @@ def cloned(part: Part) -> Part:
     return part if isinstance(part, _PLAIN) else _cloner(kind)(part)
 
 
+def replaced(part: Part, **changes: object) -> Part:
+    """`dataclasses.replace` in a fifth of its time, for a part that checks and caches nothing."""
+    twin = object.__new__(type(part))
+    vars(twin).update(vars(part), **changes)
+    if len(vars(twin)) > len(vars(part)):
+        raise TypeError(f"{type(part).__name__} does not have all of {', '.join(changes)}")
+    return twin
+
+
 @functools.cache
 def _cloner(kind: Any) -> Callable[[Any], Any]:
     if kind is np.ndarray:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bufferscope.numerics.arrays import Columns, Floats, Ints
+from bufferscope.numerics.compiled import compiled
 from bufferscope.numerics.histogram import Histogram
 from bufferscope.numerics.packing import Sparse, narrowed
 
@@ -49,20 +50,23 @@ class Tally:
     parts: dict[str, "Tally"] = field(default_factory=dict)
     #: Only while it is `packed`: the counts of its histograms.
     sparse: dict[str, Sparse] = field(default_factory=dict)
+    _totals: Columns = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def records(self) -> int:
         return int(self.total("records"))
 
     def total(self, name: str) -> Floats:
-        """An entry of `blocks` or `sums` over the whole stretch; 0 where there is none."""
-        if name in self.blocks:
-            return np.asarray(np.add.reduce(self.blocks[name], 0, np.float64))
-        return np.asarray(self.sums.get(name, 0.0), dtype=np.float64)
+        """An entry of `blocks` or `sums` over the whole stretch, or 0. Do not change it."""
+        if name not in self.blocks:
+            return np.asarray(self.sums.get(name, 0.0), dtype=np.float64)[()]
+        if name not in self._totals:
+            self._totals[name] = np.add.reduce(self.blocks[name], 0, np.float64)
+        return self._totals[name]
 
     def without_each_block(self, name: str) -> Floats:
         """An entry's total with one block left out, for each block: the jackknife's samples."""
-        return np.asarray(self.total(name) - self.blocks[name])
+        return self.total(name) - self.blocks[name]
 
     def __or__(self, other: "Tally") -> "Tally":
         """Both tallies' entries for the same stretch."""
@@ -89,8 +93,8 @@ class Tally:
     def regrouped(self, count: int) -> "Tally":
         """The same, in at most `count` blocks of about equal numbers of records."""
         sizes = self.blocks["records"].astype(np.float64)
-        groups = (np.cumsum(sizes) - sizes / 2) * count // sizes.sum()
-        return self | Tally(blocks=_grouped(self.blocks, groups))
+        groups = (sizes.cumsum() - sizes / 2) * count // sizes.sum()
+        return self | Tally(blocks=_grouped([self.blocks], groups))
 
     def packed(self) -> "Tally":
         """The same in less room, for keeping. It must be `unpacked` to be added or read."""
@@ -111,17 +115,14 @@ class Tally:
             name: Histogram(self.histograms[name].first, counts.whole())
             for name, counts in self.sparse.items()
         }
-        return replace(
-            self,
-            blocks={name: np.asarray(values, np.float64) for name, values in self.blocks.items()},
-            histograms=self.histograms | whole,
-            parts={name: part.unpacked() for name, part in self.parts.items()},
-            sparse={},
-        )
+        parts = {name: part.unpacked() for name, part in self.parts.items()}
+        blocks = {name: np.asarray(values, np.float64) for name, values in self.blocks.items()}
+        histograms = self.histograms | whole
+        return Tally(blocks, self.sums, histograms, self.least, self.counters, self.restarts, parts)
 
 
 def _least(one: Any, other: Any) -> Any:
-    return np.minimum(one, other) if np.ndim(one) else min(one, other)
+    return np.minimum(one, other) if isinstance(one, np.ndarray) else min(one, other)
 
 
 def _continued(part: Tally, later: Tally) -> Tally:
@@ -129,11 +130,12 @@ def _continued(part: Tally, later: Tally) -> Tally:
 
 
 def add_padded(one: NDArray[Any], other: NDArray[Any]) -> Floats:
-    if np.shape(one) == np.shape(other):
+    if one.shape == other.shape:
         return np.asarray(np.add(one, other, dtype=np.float64))
     result = np.zeros(tuple(map(max, one.shape, other.shape)))
-    for part in (one, other):
-        result[tuple(map(slice, part.shape))] += part
+    result[tuple(map(slice, one.shape))] = one
+    corner = result[tuple(map(slice, other.shape))]
+    corner += other
     return result
 
 
@@ -150,28 +152,33 @@ def _chained(parts: Sequence[Columns]) -> Columns:
         return dict(parts[0]) if parts else {}
     sizes = np.concatenate([part["records"] for part in parts], dtype=np.float64)
     groups = (sizes.cumsum() - sizes).astype(np.int64) >> block_shift(int(sizes.sum()))
-    # Number the groups without gaps, since one old block may span several new ones.
-    groups[1:] = (groups[1:] != groups[:-1]).cumsum()
-    split = len(parts[0]["records"])
-    owns = groups[:split], groups[split:]
-    grouped = [_grouped(part, own) for part, own in zip(parts, owns, strict=True)]
-    spans, result = [slice(int(own[0]), int(own[-1]) + 1) for own in owns], {}
-    for name in grouped[0] | grouped[1]:
-        pieces = [
-            (span, part[name]) for span, part in zip(spans, grouped, strict=True) if name in part
-        ]
-        shape = map(max, pieces[0][1].shape[1:], pieces[-1][1].shape[1:])
-        whole = result[name] = np.zeros((spans[1].stop, *shape))
-        for span, piece in pieces:
-            whole[(span, *map(slice, piece.shape[1:]))] += piece
+    return _grouped(parts, groups)
+
+
+def _grouped(parts: Sequence[Columns], groups: NDArray[Any]) -> Columns:
+    """The parts' blocks one after another, with neighbours of the same group summed."""
+    rows = np.zeros(len(groups), dtype=np.int64)
+    np.add.accumulate(groups[1:] != groups[:-1], 0, np.int64, rows[1:])
+    count, result = rows.item(-1) + 1, Columns()
+    for part in parts:
+        for name, values in part.items():
+            if (sums := result.get(name)) is None:
+                last = parts[-1].get(name, values)
+                sums = result[name] = np.zeros((count, *map(max, values.shape[1:], last.shape[1:])))
+            if values.shape[2:] != sums.shape[2:]:
+                values = add_padded(values, sums[:0])
+            _add_rows(
+                np.asarray(values, np.float64).ravel(), len(values), rows, sums.ravel(), count
+            )
+        rows = rows[len(part["records"]) :]
     return result
 
 
-def _grouped(blocks: Columns, groups: NDArray[Any]) -> Columns:
-    starts = np.concatenate([[True], groups[1:] != groups[:-1]]).nonzero()[0]
-    if len(starts) == len(groups):
-        return {name: np.asarray(values, dtype=np.float64) for name, values in blocks.items()}
-    return {
-        name: np.add.reduceat(values, starts, axis=0, dtype=np.float64)
-        for name, values in blocks.items()
-    }
+@compiled
+def _add_rows(values: Floats, blocks: int, rows: Ints, sums: Floats, count: int) -> None:
+    """Both tables are flattened, and `sums` may be the wider."""
+    width, room = np.uint64(len(values) // blocks), np.uint64(len(sums) // count)
+    for block in range(np.uint64(blocks)):
+        source, target = block * width, np.uint64(rows[block]) * room
+        for column in range(width):
+            sums[target + column] += values[source + column]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bufferscope.numerics.arrays import Floats, Ints
+from bufferscope.numerics.arrays import Floats, Ints, zeroed
 from bufferscope.numerics.tally import Tally
 from bufferscope.path.durations import Durations
 from bufferscope.path.queue import Walk
@@ -30,7 +30,7 @@ def logged_sums(jobs: Durations, walk: Walk, servers: int, tick: float) -> Tally
         "service_by_level": np.bincount(walk.found, service),
     }
     if jobs.size is not None:
-        sums["size_by_level"] = np.bincount(walk.found, np.nan_to_num(jobs.size) * walk.admitted)
+        sums["size_by_level"] = np.bincount(walk.found, zeroed(jobs.size) * walk.admitted)
     return Tally(
         blocks={"logged_wait": by_block(wait), "logged_admitted": by_block(walk.admitted)},
         sums=sums,

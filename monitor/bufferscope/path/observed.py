@@ -8,7 +8,7 @@ import numpy as np
 from bufferscope.core.behaviour import ASSUMED, GIVEN, INFERRED, Behaviour
 from bufferscope.core.policy import COUNT, FIT, OVERFLOW, POLICIES, WAIT, Policy
 from bufferscope.core.settings import Settings
-from bufferscope.numerics.arrays import Bools, Floats
+from bufferscope.numerics.arrays import Bools, Floats, zeroed
 from bufferscope.numerics.tally import Tally
 from bufferscope.path.draws import Draws
 from bufferscope.path.durations import Durations
@@ -201,7 +201,7 @@ class ObservedQueue:
         policies = [COUNT.name, WAIT.name, *([FIT.name] if self.servers == 1 else [])]
         timeouts = np.full(len(service), np.nan)
         if jobs.timed_out is not None:
-            held = np.zeros(len(service)) if jobs.wait is None else np.nan_to_num(jobs.wait)
+            held = np.zeros(len(service)) if jobs.wait is None else zeroed(jobs.wait)
             timeouts[jobs.timed_out] = held[jobs.timed_out]
         choices = [settings.observed_policy] if settings.observed_policy else policies
         limits = self.limit_seen.learn(walk, jobs.arrival, service, timeouts, choices, self._tick)

@@ -70,7 +70,7 @@ def observed_waits(tally: Tally) -> tuple[Floats, Floats]:
         tally.total("path_admitted").sum(keepdims=True),
         tally.histograms["path_waits"],
     )
-    together = Histogram(waits.first, waits.counts.sum(axis=0, keepdims=True))
+    together = Histogram(waits.first, np.add.reduce(waits.counts, 0, keepdims=True))
     waited = max(tally.total("path_sums")[WAIT].cumsum()[-1], 0)
     return ratio(waited, admitted[0]), together.quantiles(0.99, admitted)[0]
 

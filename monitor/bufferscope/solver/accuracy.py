@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bufferscope.numerics.arrays import Bools, Floats
+from bufferscope.numerics.arrays import Bools, Floats, trimmed
 
 #: Terms below this are dropped, so that no product of two is a slow subnormal number.
 NEGLIGIBLE = 1e-150
@@ -66,19 +66,11 @@ def is_straight(logs: Floats, tolerance: float) -> bool:
 def log(values: ArrayLike) -> Floats:
     """The natural log, which is quietly minus infinity at 0."""
     with np.errstate(divide="ignore"):
-        return np.asarray(np.log(np.maximum(values, 0)), dtype=np.float64)
+        return np.asarray(np.log(np.maximum(values, 0.0)))
 
 
 def flushed(values: Floats) -> Floats:
     return np.where(values < NEGLIGIBLE, 0.0, values)
-
-
-def trimmed(values: Floats) -> Floats:
-    """Without the zeros at the end, which would only slow a convolution down."""
-    if values[-1]:
-        return values
-    kept = values.nonzero()[0]
-    return values[: kept[-1] + 1 if len(kept) else 1]
 
 
 def convolved(values: Floats, kernel: Floats) -> Floats:

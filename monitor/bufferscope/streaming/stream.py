@@ -13,7 +13,7 @@ from bufferscope.core.trace import joined_columns
 from bufferscope.kinds.model import Model, TimesJobs
 from bufferscope.numerics.arrays import Columns, Floats
 from bufferscope.numerics.packing import Decimals
-from bufferscope.numerics.state import cloned
+from bufferscope.numerics.state import cloned, replaced
 from bufferscope.numerics.tally import Tally
 from bufferscope.streaming.drift import Drift, DriftDetector
 from bufferscope.streaming.memo import Memo, digest
@@ -67,7 +67,7 @@ class Progress:
 
 
 class Stream:
-    """Its parts are replaced and never changed, so `copy.copy` gives a separate stream."""
+    """Its parts are replaced and never changed, so a shallow copy is a separate stream."""
 
     def __init__(self, model: Model, progress: Progress) -> None:
         self.model, self.progress, self._memo = model, progress, Memo()
@@ -83,7 +83,7 @@ class Stream:
         """Take up to `room()` records, in arrays that stay the caller's."""
         full, old = count == self.room(), self.progress
         pending = [*old.pending, columns if full else cloned(columns)]
-        progress = replace(
+        progress = replaced(
             old,
             pending=[_joined(pending)] if len(pending) > 16 else pending,
             waiting=old.waiting + count,
@@ -94,7 +94,7 @@ class Stream:
             self.progress = progress
         else:
             newest = progress.window.number_at(progress.times_of(columns, 1)).item()
-            self.progress = replace(progress, window=progress.window.moved_to(newest))
+            self.progress = replaced(progress, window=progress.window.moved_to(newest))
 
     def estimate(self) -> Estimate:
         model, progress = self.model, self.progress
@@ -106,21 +106,21 @@ class Stream:
         estimate = model.estimate(window.total())
         if estimate.kind == "slots" and (length := window.length):
             counted = f"a window of {length:,.0f} slots, one for each second of --window"
-            audit = replace(estimate.audit, inferred=(*estimate.audit.inferred, counted))
-            estimate = replace(estimate, audit=audit)
-        return replace(estimate, totals=replace(estimate.totals, drifts=progress.drifts))
+            audit = replaced(estimate.audit, inferred=(*estimate.audit.inferred, counted))
+            estimate = replaced(estimate, audit=audit)
+        return replaced(estimate, totals=replaced(estimate.totals, drifts=progress.drifts))
 
 
 def _tallied(before: Model, progress: Progress, memo: Memo | None) -> tuple[Model, Progress]:
     """The state after the pending records. With a `memo`, it is good only for an estimate."""
     model, window, chunk = cloned(before), progress.window, _joined(progress.pending)
-    after = replace(progress, pending=[], waiting=0, done=progress.done + progress.waiting)
+    after = replaced(progress, pending=[], waiting=0, done=progress.done + progress.waiting)
     if window.length is None:
-        return model, replace(after, window=window.added(model.tally(chunk), 0))
+        return model, replaced(after, window=window.added(model.tally(chunk), 0))
     times, drifts = progress.times_of(chunk, progress.waiting), list[Drift]()
     if isinstance(model, TimesJobs):
         detector, drifts = _drifts(progress.detector, times, model.services(chunk), memo)
-        after = replace(after, detector=detector, drifts=progress.drifts + len(drifts))
+        after = replaced(after, detector=detector, drifts=progress.drifts + len(drifts))
         model.look_ahead(chunk)
     changes = {min(max(drift.at - drift.since, 0), len(times) - 1) for drift in drifts}
     pieces = pieces_of(times, progress.clock, window, changes)
@@ -128,7 +128,7 @@ def _tallied(before: Model, progress: Progress, memo: Memo | None) -> tuple[Mode
         window = _advanced(model, window, chunk, pieces).packed()
     else:
         model, window = _head_start(before, model, window, chunk, pieces, memo)
-    return model, replace(after, window=window, clock=float(times[-1]))
+    return model, replaced(after, window=window, clock=float(times[-1]))
 
 
 def _advanced(model: Model, window: Window, chunk: Columns, pieces: list[Piece]) -> Window:

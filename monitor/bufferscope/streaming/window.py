@@ -2,11 +2,12 @@
 
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from bufferscope.numerics.arrays import Floats
+from bufferscope.numerics.state import replaced
 from bufferscope.numerics.tally import Tally
 
 #: A window holds this many whole panes and the one being filled, so up to an eighth too much.
@@ -31,7 +32,7 @@ class Window:
         """With the next stretch, which lies in pane `number`."""
         kept = Window(self.length) if forgets or tally.restarts else self.moved_to(number)
         numbers, panes = kept.numbers, kept.panes
-        pane = replace(tally, counters={}, restarts=False)
+        pane = Tally(tally.blocks, tally.sums, tally.histograms, tally.least, parts=tally.parts)
         if numbers[-1:] == [number]:
             numbers, panes, pane = numbers[:-1], panes[:-1], panes[-1].unpacked() + pane
         lifetime = self.lifetime + Tally(counters=tally.counters)
@@ -43,7 +44,7 @@ class Window:
         return Window(self.length, self.numbers[gone:], self.panes[gone:], self.lifetime)
 
     def packed(self) -> "Window":
-        return replace(self, panes=[pane.packed() for pane in self.panes])
+        return replaced(self, panes=[pane.packed() for pane in self.panes])
 
     def summed_before(self, number: float, add_up: Callable[[list[Tally]], Tally]) -> "Window":
         """With the panes before this one as one. It has the same total until it is moved on."""

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bufferscope import InputError
-from bufferscope_adapters.live import checkpoint
+from bufferscope_adapters.live import checkpoint, saving
 from tests.adapters.live.rig import HEADER, append, assert_holds, rows, watch
 
 
@@ -83,6 +83,19 @@ def test_it_saves_within_ten_seconds_and_not_while_idle(log, state):
     log.unlink()
     with watch(log, state=state) as rig:
         assert_holds(rig.run(), rows(0, 150))
+
+
+def test_a_slow_checkpoint_lets_the_estimates_go_first_after_a_lull(log, state, monkeypatch):
+    with watch(log, state=state) as rig:
+        monkeypatch.setattr(saving, "release_unused", lambda: rig.clock.sleep(1))
+        run_saving(rig, 30)
+        saved = (state / "checkpoint").stat()
+        append(log, rows(100, 150))
+        run_saving(rig, 7)
+        assert rig.watcher.snapshot.records == 150
+        assert (state / "checkpoint").stat() == saved
+        run_saving(rig, 2.5)
+        assert (state / "checkpoint").stat() != saved
 
 
 def test_after_a_restart_nothing_is_published_until_it_has_caught_up(log, state, monkeypatch):

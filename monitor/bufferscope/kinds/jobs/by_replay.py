@@ -8,7 +8,7 @@ from bufferscope.core import wording
 from bufferscope.core.finding import Check
 from bufferscope.kinds.jobs.by_solver import extend
 from bufferscope.kinds.jobs.window import JobWindow
-from bufferscope.numerics.arrays import Columns, Floats, ratio
+from bufferscope.numerics.arrays import Columns, Floats, ratio, zeroed
 from bufferscope.numerics.intervals import jackknife_error
 from bufferscope.replay.distributions import replayed_distributions
 from bufferscope.replay.figures import replayed_figures, replayed_loss
@@ -27,7 +27,7 @@ def replayed_curve(window: JobWindow, fit: Check, holds: Check) -> Columns:
         extra = np.interp(capacities, window.grid.probes, tally.total("strained_extra").clip(0))
         sampled = max(float(tally.total("strained")), 1) / max(float(tally.total("drawn")), 1)
         extra /= window.traffic.jobs * sampled
-        figures["loss_low"] *= np.nan_to_num(ratio(loss, loss + extra))
+        figures["loss_low"] *= zeroed(ratio(loss, loss + extra))
         figures["loss_high"] = np.minimum(figures["loss_high"] + extra, 1)
     figures["loss_high"] = allow_for_rounding(window, figures["loss_high"])
     if settings.distributions:

@@ -10,7 +10,7 @@ from bufferscope.core.finding import LOSS, UNBOUNDED, Finding
 from bufferscope.kinds.jobs.poisson_model import PoissonModel, extrapolated
 from bufferscope.kinds.jobs.service_tail import Tail
 from bufferscope.kinds.jobs.window import JobWindow
-from bufferscope.numerics.arrays import Columns, Floats
+from bufferscope.numerics.arrays import Columns, Floats, zeroed
 from bufferscope.path.traffic import Cap
 
 #: A shorter trace says too little about the tails of the service time to extend a curve from.
@@ -89,7 +89,7 @@ def extend(window: JobWindow, curve: Columns, error: Floats) -> None:
     rows = curve["loss"] == 0
     high = np.fmin(solved["loss_high"], curve["loss_high"])
     solved["loss_high"] = np.fmax(high, solved["loss"])
-    solved["loss_low"] = np.nan_to_num(solved["loss_low"])
+    solved["loss_low"] = zeroed(solved["loss_low"])
     for name, values in solved.items():
         curve[name] = np.where(rows, values, curve[name])
     curve["method"][rows], curve["extrapolated"] = "solver", rows

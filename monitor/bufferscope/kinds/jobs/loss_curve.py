@@ -16,6 +16,7 @@ from bufferscope.kinds.jobs.shadow_sets import path_capacities
 from bufferscope.kinds.jobs.summary import inferred, outcomes, summary
 from bufferscope.kinds.jobs.window import JobWindow
 from bufferscope.numerics.arrays import Columns
+from bufferscope.numerics.state import replaced
 from bufferscope.path.traffic import Cap, suspected_cap
 from bufferscope.relations.relation import Relation
 from bufferscope.replay.figures import replayed_loss
@@ -36,7 +37,7 @@ def job_estimate(window: JobWindow, timeline: Columns, changes: list[str]) -> Es
         fit = replace(fit, findings=tuple(Finding("no_replay", f.reason) for f in fit.findings))
     window.findings += relation.findings
     said = (*inferred(window), *changes)
-    return replace(
+    return replaced(
         window.estimate(
             "jobs", curve, summary(window), (fit, holds), said, outcomes(tally), timeline
         ),

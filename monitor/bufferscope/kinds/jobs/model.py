@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,9 +17,10 @@ from bufferscope.kinds.jobs.loss_curve import job_estimate
 from bufferscope.kinds.jobs.shadow_sets import ShadowSets, path_capacities
 from bufferscope.kinds.jobs.summary import timeline
 from bufferscope.kinds.jobs.window import JobWindow
+from bufferscope.kinds.model import TimesJobs
 from bufferscope.numerics.arrays import Columns, Floats
 from bufferscope.numerics.intervals import BLOCKS
-from bufferscope.numerics.state import cloned
+from bufferscope.numerics.state import cloned, replaced
 from bufferscope.numerics.tally import Tally
 from bufferscope.path.draws import Draws
 from bufferscope.path.durations import Durations, read_durations
@@ -37,7 +38,7 @@ _FEW_LOSSES = 10
 
 
 @dataclass
-class JobModel:
+class JobModel(TimesJobs):
     settings: Settings
     #: These are made from the first chunk, which shows the servers and the size of a job.
     observed: ObservedQueue | None = None
@@ -52,7 +53,6 @@ class JobModel:
     general: GeneralReplay | None = None
 
     def services(self, chunk: Columns) -> Floats:
-        """The chunk's service times, NaN where unknown. Changes nothing."""
         jobs = read_durations(chunk, self.settings.rate)
         observed = self.observed
         if observed is None:
@@ -61,7 +61,6 @@ class JobModel:
         return observed.services(jobs)
 
     def look_ahead(self, chunk: Columns) -> None:
-        """See a whole chunk before its pieces are tallied."""
         jobs = read_durations(chunk, self.settings.rate)
         if general := self._general_for(chunk, jobs):
             observed = cloned(self.observed) or self._new_observed()
@@ -75,7 +74,7 @@ class JobModel:
         return general is None, general is not None and general.reading.known.counts_servers
 
     def resumed(self, earlier: "JobModel") -> "JobModel":
-        return replace(earlier, general=self.general)
+        return replaced(earlier, general=self.general)
 
     def tally(self, chunk: Columns) -> Tally:
         settings = self.settings

@@ -96,7 +96,7 @@ class ShadowSets:
                 longer = service * np.where(followed.drawn, observed.service_draws.strain, 1)
             strained = self.strained.tally(arrival, longer, grid.probes / speed)
             extra = accumulated(strained.total("strained_lost"), len(grid.probes))
-            extra -= lost[grid.rows_of(grid.probes)]
+            extra -= lost[grid.probe_rows]
             tally |= Tally(sums={"strained_extra": extra, "strained": np.array(float(drawn))})
         else:
             self.strained.restart(self.strained.servers)

@@ -6,6 +6,7 @@ from typing import Any
 from bufferscope.core.behaviour import INFERRED, Behaviour
 from bufferscope.core.finding import Finding
 from bufferscope.core.fitted import Fitted
+from bufferscope.numerics.state import replaced
 
 #: An earlier fit gives way to one that rests on this many cases, or on a third as many as itself.
 _PLENTY = 300
@@ -56,7 +57,7 @@ class Description:
 
     def detail(self, **parts: Any) -> None:
         """Set what no option states."""
-        self.behaviour = replace(self.behaviour, **parts)
+        self.behaviour = replaced(self.behaviour, **parts)
 
     def fit(self, **parts: Any) -> None:
         self.fitted = replace(self.fitted, **parts)

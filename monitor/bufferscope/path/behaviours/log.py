@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from bufferscope.core.policy import COUNT
 from bufferscope.core.trace import KEYED, TOLERATED, joined_columns
-from bufferscope.numerics.arrays import Bools, Columns, Floats, Ints, between
+from bufferscope.numerics.arrays import Bools, Columns, Floats, Ints, between, zeroed
 from bufferscope.path.durations import read_durations
 from bufferscope.path.inference.clock import resolution
 from bufferscope.path.queue import REFUSE, Queue, tie
@@ -83,7 +83,7 @@ class Log:
         keys = np.nan_to_num(self.columns["key"], nan=-1)
         log = self.having(key=keys).take(np.argsort(keys, kind="stable"))
         first = np.flatnonzero(np.diff(log.columns["key"], prepend=-2))
-        stay = np.fmax(np.nan_to_num(log.wait) + np.nan_to_num(log.service), 0)
+        stay = np.fmax(zeroed(log.wait) + zeroed(log.service), 0)
         stay = np.fmax(stay, log.columns["end"] - log.arrival)
         # No queue lasts past its last arrival for longer than all of its jobs' stays.
         lasts = np.maximum.reduceat(log.arrival, first) - log.arrival[first]
@@ -150,11 +150,11 @@ class Log:
     @cached_property
     def start(self) -> Floats:
         """When each job stopped waiting, to be served or not."""
-        return self.arrival + np.nan_to_num(self.wait)
+        return self.arrival + zeroed(self.wait)
 
     @cached_property
     def leave(self) -> Floats:
-        return self.start + np.where(self.served, np.nan_to_num(self.service), 0)
+        return self.start + np.where(self.served, zeroed(self.service), 0)
 
     @cached_property
     def mean_service(self) -> float:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bufferscope.core.finding import FIGURES, Finding
-from bufferscope.numerics.arrays import Bools, Floats
+from bufferscope.numerics.arrays import Bools, Floats, zeroed
 from bufferscope.path.behaviours.description import Description
 from bufferscope.path.behaviours.log import Log, commonest
 
@@ -20,7 +20,7 @@ def infer_eviction(log: Log, known: Description) -> None:
 
 def with_evictions(log: Log) -> Log:
     """With each evicted job dropped, and in the queue until then."""
-    stay = np.nan_to_num(log.columns["stay"])
+    stay = zeroed(log.columns["stay"])
     evicted = _evicted_at_arrivals(log)
     wait = np.where(log.dropped, np.maximum(stay, log.wait), log.wait)
     untimed = log.dropped & (wait == 0)
@@ -42,7 +42,7 @@ def evicting(log: Log) -> Bools:
 
 def _evicted_at_arrivals(log: Log) -> Bools:
     """The lost jobs, if they left just as another came to a queue of one and the same length."""
-    stay = np.where(log.dropped, np.nan_to_num(log.columns["stay"]), np.nan_to_num(log.wait))
+    stay = np.where(log.dropped, zeroed(log.columns["stay"]), zeroed(log.wait))
     timed = log.having(wait=stay)
     for kind in (log.dropped, log.timed_out):
         lost = kind & (stay > log.moment) & (timed.start < log.arrival[-1])

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bufferscope.core.distributions import Empirical, Gamma
-from bufferscope.numerics.arrays import Floats, Ints, padded
-from bufferscope.solver.accuracy import Effort, convolved, flushed, is_straight, log, trimmed
+from bufferscope.numerics.arrays import Floats, Ints, padded, trimmed
+from bufferscope.solver.accuracy import Effort, convolved, flushed, is_straight, log
 from bufferscope.solver.counts.arrivals import arrival_counts
 
 _LOG_UNDERFLOW = math.log(1e-280)

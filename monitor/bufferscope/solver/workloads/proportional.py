@@ -14,7 +14,7 @@ import numpy as np
 
 from bufferscope.core.distributions import Gamma
 from bufferscope.core.policy import OVERFLOW, Policy
-from bufferscope.numerics.arrays import Floats
+from bufferscope.numerics.arrays import Floats, trimmed
 from bufferscope.solver.accuracy import (
     Effort,
     convolved,
@@ -22,7 +22,6 @@ from bufferscope.solver.accuracy import (
     is_straight,
     log,
     refined,
-    trimmed,
 )
 from bufferscope.solver.model import Model
 from bufferscope.solver.workloads.balance import DISTRIBUTION_CELLS, Balance, p99_found

@@ -6,8 +6,8 @@ import numpy as np
 
 from bufferscope.core.distributions import Distribution
 from bufferscope.core.policy import Policy
-from bufferscope.numerics.arrays import Floats
-from bufferscope.solver.accuracy import convolved, flushed, trimmed
+from bufferscope.numerics.arrays import Floats, trimmed
+from bufferscope.solver.accuracy import convolved, flushed
 from bufferscope.solver.workloads.cells import Cells
 from bufferscope.solver.workloads.march import march_down, march_up
 

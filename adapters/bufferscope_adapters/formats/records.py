@@ -20,6 +20,7 @@ from bufferscope_adapters.formats.text.json_objects import MAX_DEPTH, is_too_dee
 from bufferscope_adapters.formats.text.lines import TOO_LONG
 from bufferscope_adapters.formats.text.notices import is_any_notice, is_foreign, lines_dropped
 from bufferscope_adapters.formats.values.dates import past_the_years
+from bufferscope_adapters.formats.values.stamps import NAT
 
 MAX_NAME = 256
 #: The most records that one line may stand for, and the lines of one block.
@@ -270,7 +271,9 @@ def seconds(times: NDArray[Any]) -> NDArray[np.float64]:
     """Good to a microsecond for timestamps: enough to judge them, not to estimate from."""
     if times.dtype.kind != "M":
         return times
-    return np.where(np.isnat(times), np.nan, times.view(np.int64) / 1e9)
+    values = times.view(np.int64) / 1e9
+    values[times.view(np.int64) == NAT] = np.nan
+    return values
 
 
 def spelled(time: Any) -> str:

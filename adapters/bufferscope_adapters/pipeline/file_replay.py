@@ -156,7 +156,7 @@ class _Reading:
 
 def _ahead(pieces: Iterator[Piece]) -> Iterator[Piece]:
     """The pieces, made on another thread while the last ones are being learned."""
-    channel: channels.Queue[Any] = channels.Queue(2)
+    channel: channels.Queue[Any] = channels.Queue(8)
     stop = threading.Event()
 
     def make() -> None:

@@ -1,5 +1,7 @@
 """The order in which a queue's records are learned."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -19,20 +21,27 @@ def in_order(trace: Trace, *, by_content: bool) -> Trace:
     """
     if trace.times is None:
         return trace
-    times, order = ticks_of(trace), None
-    if (times[1:] < times[:-1]).any():
-        order = np.argsort(times, kind="stable")
-        times = times[order]
+    times, order = by_time(trace)
     if by_content and (tied := times[1:] == times[:-1]).any():
         order = np.arange(len(times)) if order is None else order
         _sort_ties(np.append(tied, False), _turns(trace), content_hashes(trace), order)
     return trace if order is None else trace.take(order)
 
 
-def split(trace: Trace, count: int) -> tuple[Trace, list[Trace]]:
+def by_time(trace: Trace) -> tuple[NDArray[Any], Ints | None]:
+    """The times in order, and the rows that have them, unless they were in order already."""
+    times = ticks_of(trace)
+    if not (times[1:] < times[:-1]).any():
+        return times, None
+    order = np.argsort(times, kind="stable")
+    return times.take(order), order
+
+
+def split(trace: Trace, count: int, order: Ints | None = None) -> tuple[Trace, list[Trace]]:
     """The first records, and what is left to hold. A slice would keep them all in memory."""
-    rest = [trace.take(np.arange(count, len(trace)))] if count < len(trace) else []
-    return trace.take(slice(count)), rest
+    later = np.arange(count, len(trace)) if order is None else order[count:]
+    first = trace.take(slice(count) if order is None else order[:count])
+    return first, [trace.take(later)] if len(later) else []
 
 
 def _turns(trace: Trace) -> Floats:

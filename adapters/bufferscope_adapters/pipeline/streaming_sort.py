@@ -8,7 +8,7 @@ import numpy as np
 from bufferscope.core.trace import Trace, joined
 from bufferscope_adapters.formats.batch import Origin
 from bufferscope_adapters.pipeline.external_sort import size_of
-from bufferscope_adapters.pipeline.record_order import in_order, split
+from bufferscope_adapters.pipeline.record_order import by_time, in_order, split
 from bufferscope_adapters.pipeline.survey import QueueFacts
 from bufferscope_adapters.pipeline.times import ticks_of
 
@@ -90,17 +90,17 @@ class StreamingSort:
         if facts.origin.lacks:
             raise NeedsSorting
         blank = Trace(facts.kind, {name: np.empty(0, dtype) for name, dtype in facts.types.items()})
-        trace = in_order(joined([blank, *held.pending]), by_content=False)
-        cut = len(trace) - keep
+        trace = joined([blank, *held.pending])
+        cut, order = len(trace) - keep, None
         if trace.times is not None:
-            times = ticks_of(trace)
+            times, order = by_time(trace)
             if keep and facts.ties_by_content:
                 cut = int(np.searchsorted(times, times[cut]))
             if cut:
                 held.last, given = times[cut - 1], times[: cut + 1]
                 if not (facts.ties_by_content or held.kept_ties):
                     held.kept_ties = bool((given[1:] == given[:-1]).any())
-        first, rest = split(trace, cut)
+        first, rest = split(trace, cut, order)
         self._hold(held, rest)
         if cut:
             held.started = True

@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 from bufferscope.core.headings import BLANKS
 from bufferscope.core.trace import CLASS
 from bufferscope.numerics.arrays import Floats, Ints
-from bufferscope.numerics.compiled import compiled
+from bufferscope.numerics.compiled import compiled, step
 
 _u = np.uint64
 _ODD = np.uint64(0x9E3779B97F4A7C15)
-#: Each blank is at most four bytes, kept here as one number, in lower case.
+_LONGEST_BLANK = 4
+#: Each as one number, in lower case.
 _BLANKS = np.array([int.from_bytes(blank.encode(), "little") for blank in sorted(BLANKS)], _u)
 
 
@@ -66,13 +67,13 @@ def _hash(buffer: NDArray[np.uint8], starts: Ints, ends: Ints, values: Floats) -
         at, end = starts[row], ends[row]
         value, length = _u(end - at), end - at
         while end - at >= 8:
-            word = _u(0)
-            for place in range(8):  # The compiler makes one load of this.
-                word |= _u(buffer[_u(at) + _u(place)]) << _u(8 * place)
-            value = (value ^ word) * _ODD
+            value = (value ^ _word(buffer, at)) * _ODD
             value ^= value >> _u(32)
             at += 8
         word = lower = _u(0)
+        if length > _LONGEST_BLANK and end >= 8:
+            word = _word(buffer, end - 8) >> _u(8) >> _u(56 - 8 * (end - at))
+            end = at
         while end > at:
             end -= 1
             byte = buffer[_u(end)]
@@ -81,7 +82,15 @@ def _hash(buffer: NDArray[np.uint8], starts: Ints, ends: Ints, values: Floats) -
         value = (value ^ word) * _ODD
         value = (value ^ value >> _u(32)) * _ODD
         values[row] = np.int64(value >> _u(12))
-        if length <= 4:
+        if length <= _LONGEST_BLANK:
             for blank in _BLANKS:
                 if blank == lower:
                     values[row] = np.nan
+
+
+@step
+def _word(buffer: NDArray[np.uint8], at: int) -> np.uint64:
+    word = _u(0)
+    for place in range(8):  # The compiler makes one load of this.
+        word |= _u(buffer[_u(at) + _u(place)]) << _u(8 * place)
+    return word

@@ -62,7 +62,9 @@ class Trace:
         return self.columns.get("arrival", self.columns.get("time"))
 
     def take(self, rows: slice | NDArray[Any]) -> "Trace":
-        return Trace(self.kind, {name: values[rows] for name, values in self.columns.items()})
+        if isinstance(rows, slice) or rows.dtype == bool:
+            return Trace(self.kind, {name: values[rows] for name, values in self.columns.items()})
+        return Trace(self.kind, {name: values.take(rows) for name, values in self.columns.items()})
 
     def faults(self) -> Iterator[tuple[str, Bools]]:
         """Each way in which some records make no sense, with the records that it marks."""

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from bufferscope.core.identities import identities
 from bufferscope.numerics.arrays import Bools, Floats, Ints
-from bufferscope.numerics.compiled import compiled
+from bufferscope.numerics.compiled import compiled, step
 from bufferscope_adapters.formats.messages import shown, warn_once
 from bufferscope_adapters.formats.text.vectors import Bytes, padded, word_at
 
@@ -160,7 +160,7 @@ def text_hash(address: int, size: int, start: int, end: int) -> int:
     return int(value)
 
 
-@compiled
+@step
 def _same(address: int, size: int, first: int, second: int, length: int) -> bool:
     differs = 0
     for at in range(0, length, 8):

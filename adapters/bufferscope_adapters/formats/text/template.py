@@ -22,6 +22,7 @@ from bufferscope_adapters.formats.text.vectors import (
     Bytes,
     field_length,
     lowest_bit,
+    sure_word,
     within,
     word_at,
 )
@@ -29,9 +30,11 @@ from bufferscope_adapters.formats.text.vectors import (
 MAX_FORMAT = 8192
 #: So that no line takes long to refuse.
 _MOST_RETRIES = 500
+#: So many lines stay in the nearest cache while all the steps are taken.
+_TILE = 64
 _LAZY, _ESCAPED, _LISTED, _FINAL, _CLOSED = 1, 2, 4, 8, 16
 _SLOT, _LOW, _HIGH, _LEAST, _STOP, _LITERAL, _MASK, _LENGTH, _FLAGS = range(9)
-_SPACE, _BACKSLASH = b" \\"
+_SPACE, _COMMA, _BACKSLASH = b" ,\\"
 _COMMA_SPACE, _SPACED_COLON = (int.from_bytes(each, "little") for each in (b", ", b" : "))
 
 
@@ -112,8 +115,13 @@ def scan(
 ) -> tuple[dict[str, Cells], NDArray[np.int8]]:
     """For every line its cells, and the first of the templates that it fits, or -1."""
     steps, firsts = _program(tuple(templates), tuple(names))
-    spans, fits = np.zeros((2 * len(names), len(block)), np.int64), np.empty(len(block), np.int8)
-    block.scan(functools.partial(_scan, steps=steps, firsts=firsts, spans=spans, fits=fits))
+    spans, fits = np.empty((2 * len(names), len(block)), np.int64), np.full(len(block), -1, np.int8)
+    taken = templates[0].names if templates else ()
+    spans[np.repeat([name not in taken for name in names], 2).astype(bool)] = 0
+    if templates:
+        cursors, lines = np.empty(_TILE, np.int64), (block.buffer, block.starts, block.ends)
+        _scan_side_by_side(*lines, steps, spans, fits, cursors)
+        _scan_the_rest(*lines, steps, firsts, spans, fits)
     cells = {
         name: Cells(block.text, spans[2 * slot], spans[2 * slot + 1])
         for slot, name in enumerate(names)
@@ -169,21 +177,73 @@ def _steps(slot: int, shape: Shape, literal: str) -> list[list[int]]:
 
 
 @compiled
-def _scan(
+def _scan_side_by_side(
     buffer: Bytes,
     starts: Ints,
     ends: Ints,
-    first: int,
-    last: int,
+    steps: Ints,
+    spans: Ints,
+    fits: NDArray[np.int8],
+    cursors: Ints,
+) -> None:
+    """Take the lines that fit the first template at the first try.
+
+    In one line each step must wait for the one before, so a step is taken in many lines at once.
+    """
+    address = np.int64(buffer.ctypes.data)
+    for first in range(0, len(starts), _TILE):
+        base, count = np.uint64(first), np.uint64(min(_TILE, len(starts) - first))
+        # A line that does not fit is sent here, past the end of every line, and stays.
+        astray = ends[base + count - np.uint64(1)] + 1
+        if astray + 2 * WIDTH > len(buffer):
+            return
+        for row in range(count):
+            cursors[row] = starts[base + row]
+        for step in range(len(steps)):
+            low, high, stop = steps[step, _LOW], steps[step, _HIGH], steps[step, _STOP]
+            literal, mask, length = steps[step, _LITERAL], steps[step, _MASK], steps[step, _LENGTH]
+            slot, least, flags = steps[step, _SLOT], steps[step, _LEAST], steps[step, _FLAGS]
+            for row in range(count if slot >= 0 else np.uint64(0)):
+                spans[np.uint64(2 * slot), base + row] = cursors[row]
+            for row in range(count):
+                start = cursors[row]
+                taken = field_length(address + start, low, high, stop)
+                at = start + taken
+                while taken == WIDTH and at < ends[base + row]:
+                    taken = field_length(address + at, low, high, stop)
+                    at += taken
+                sound = (sure_word(address + at) & mask == literal) & (at - start >= least)
+                cursors[row] = min(at + length if sound else astray, astray)
+            for row in range(count if slot >= 0 else np.uint64(0)):
+                spans[np.uint64(2 * slot + 1), base + row] = cursors[row] - length
+            for row in range(count if flags & (_LISTED | _ESCAPED) else np.uint64(0)):
+                at = max(cursors[row] - length, 1)
+                before, word = buffer[np.uint64(at - 1)], sure_word(address + at)
+                goes_on = (before == _COMMA) | (word & 0xFFFFFF == _SPACED_COLON)
+                if goes_on if flags & _LISTED else before == _BACKSLASH:
+                    cursors[row] = astray
+            if flags & _FINAL:
+                for row in range(count):
+                    left = ends[base + row] - cursors[row]
+                    fits[base + row] = (left == 0 if flags & _CLOSED else left >= 0) - 1
+                break
+
+
+@compiled
+def _scan_the_rest(
+    buffer: Bytes,
+    starts: Ints,
+    ends: Ints,
     steps: Ints,
     firsts: Ints,
     spans: Ints,
     fits: NDArray[np.int8],
 ) -> None:
     address, size = np.int64(buffer.ctypes.data), len(buffer)
-    for line in range(np.uint64(first), np.uint64(last)):
+    for line in range(np.uint64(len(starts))):
+        if not fits[line]:
+            continue
         end = ends[line]
-        fits[line] = -1
         for template in range(len(firsts)):
             step, start = np.uint64(firsts[template]), starts[line]
             at, retries = start, 0

@@ -48,6 +48,16 @@ def word_at(_context: Any, _address: Any, _size: Any, _at: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
+def sure_word(_context: Any, _address: Any) -> Any:
+    """The same at an address that must have eight bytes."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.load(builder.inttoptr(arguments[0], _WORD.as_pointer()), align=1)
+
+    return types.int64(types.int64), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
 def within(_context: Any, _address: Any, _size: Any, _at: Any, _low: Any, _high: Any) -> Any:
     """A bit for each of the next `WIDTH` bytes, set where it is from `low` to `high`."""
 

@@ -12,7 +12,7 @@ from bufferscope.core.headings import BLANKS, SECONDS
 from bufferscope.numerics.arrays import Bools, Floats, Ints
 from bufferscope.numerics.compiled import compiled
 from bufferscope_adapters.formats.text.cells import Cells
-from bufferscope_adapters.formats.text.vectors import Bytes
+from bufferscope_adapters.formats.text.vectors import Bytes, word_at
 
 _NUMBER = re.compile(r"([-+]?)([\d.,' ]*\d[.,]?)(e[-+]?\d{1,3})? ?([a-zμ]*)")
 _CLOCK = re.compile(r"(?:(\d+)(?: days?,? |-))?(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
@@ -24,6 +24,7 @@ _SPELLINGS = {
 _TENS = np.array([float(10**power) for power in range(64)])
 _TENS_REST = np.array([float(10**power - int(ten)) for power, ten in enumerate(_TENS)])
 _SPLIT = 2.0**27 + 1
+_EACH_BYTE = 0x0101010101010101
 
 
 def read_numbers(
@@ -115,12 +116,20 @@ def _possible_marks(digits: str) -> str:
 @compiled
 def _scan(buffer: Bytes, starts: Ints, ends: Ints, mark: int, power: int, values: Floats) -> int:
     """Read plain decimals, times ten to the `power`. Returns how many others it left as NaN."""
-    others = 0
+    address, size, others = np.int64(buffer.ctypes.data), len(buffer), 0
     for row in range(len(starts)):
         at, end = starts[row], ends[row]
         values[row] = np.nan
         if at == end:
             continue
+        if power == 0 and end - at <= 8:
+            # Up to eight digits at once, so that no branch hangs on how many there are.
+            digits = (word_at(address, size, at) ^ 48 * _EACH_BYTE) << 8 * (8 - (end - at))
+            if not (digits | digits + 6 * _EACH_BYTE) & ~(15 * _EACH_BYTE):
+                digits = digits * 2561 >> 8 & 0x00FF00FF00FF00FF
+                digits = digits * 6553601 >> 16 & 0x0000FFFF0000FFFF
+                values[row] = digits * 42949672960001 >> 32 & 0xFFFFFFFF
+                continue
         negative = buffer[np.uint64(at)] == 45
         at += negative
         whole, exponent, first, point = 0, power, at, -1

@@ -49,6 +49,8 @@ _ISTIO_END = " {upstream_cluster} {upstream_local_address} {} {downstream_remote
 #: end; and Emissary's, which has a word before it.
 USUAL = (
     _START + _MIDDLE,
+    # The next fits these lines too, but only at a second try, which is slow.
+    _START + '{response_code_details} {} "{:text}" ' + _MIDDLE + _ISTIO_END,
     _START + "{response_code_details} {:text} " + _MIDDLE + _ISTIO_END,
     _START + "{:text} " + _MIDDLE + _ISTIO_END,
     _START + _MIDDLE + " {upstream_cluster}...",
@@ -65,7 +67,7 @@ _SHAPES["response_flags"] = shapes.LONG_WORD
 def usual_format(head: Block) -> LineFormat | None:
     if _DATED.search(head.text) and (found := LineFormat.among(head, USUAL)):
         # Each line must meet the fuller templates first.
-        first = found.usual[:1] if found.usual[0] in (*USUAL[:2], USUAL[-1]) else []
+        first = found.usual[:1] if found.usual[0] in (*USUAL[:3], USUAL[-1]) else []
         if found.usual == [USUAL[0]] or found.usual == [USUAL[-1]]:
             return LineFormat(usual=[*first, *USUAL[1:-1]])
         return LineFormat(usual=list(dict.fromkeys([*first, *USUAL])))

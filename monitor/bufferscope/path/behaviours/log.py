@@ -214,7 +214,11 @@ def following(labels: Floats) -> Ints:
     >>> following(np.array([7.0, 8.0, 7.0, np.nan]))
     array([ 2, -1, -1, -1])
     """
-    order, result = np.argsort(labels, kind="stable"), np.full(len(labels), -1)
-    same = labels[order[1:]] == labels[order[:-1]]
+    # Two quick sorts take a third of the time of one that is stable.
+    order, count = np.argsort(labels), len(labels)
+    ordered, result = labels[order], np.full(count, -1)
+    same = ordered[1:] == ordered[:-1]
+    groups = np.append(0, np.cumsum(~same))[:count] * count
+    order = np.sort(groups + order) - groups
     result[order[:-1][same]] = order[1:][same]
     return result

@@ -129,7 +129,8 @@ def needs(policy: Policy, walk: Walk, arrival: Floats, demand: Floats) -> Floats
     """The smallest limit, in jobs or seconds, that would have admitted each job whole."""
     if policy.counts_jobs:
         return walk.found + 1
-    return walk.wait + (demand if policy.limits_work else 0) - tie.py_func(arrival)  # type: ignore[attr-defined,no-any-return]
+    slack: Floats = tie.py_func(arrival)  # type: ignore[attr-defined]
+    return np.subtract(walk.wait + demand if policy.limits_work else walk.wait, slack, out=slack)
 
 
 def _or_none(values: Floats | None) -> Floats:

@@ -100,12 +100,18 @@ def _add(
 ) -> None:
     below = first_bin - 1
     least, most = edge_of(below), edge_of(below + counts.shape[1] - 1)
+    # Adding to one place in memory job after job is slow, and often there is only one row.
+    alone, waited, served = len(sums) == 1, 0.0, 0.0
     for job in range(len(rows)):
         if rows[job] >= 0:
             row = np.uint64(rows[job])
             jobs[row, np.uint64(job >> shift)] += 1
-            sums[row, WAIT] += wait[job]
-            sums[row, SERVICE] += service[job]
+            if alone:
+                sums[0, WAIT] = waited = waited + wait[job]
+                sums[0, SERVICE] = served = served + service[job]
+            else:
+                sums[row, WAIT] += wait[job]
+                sums[row, SERVICE] += service[job]
             if deadline < np.inf:
                 sums[row, ON_TIME] += wait[job] + service[job] <= deadline
             counts[row, np.uint64(bin_of(min(max(wait[job], least), most)) - below)] += 1

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bufferscope.numerics.arrays import Bools, Columns, Floats, Ints
+from bufferscope.numerics.arrays import Bools, Columns, Floats
 from bufferscope.numerics.compiled import compiled
 from bufferscope.numerics.histogram import Histogram, bin_of, bin_range
 from bufferscope.numerics.tally import Tally, block_shift, block_starts
@@ -15,7 +15,7 @@ from bufferscope.path.jobs import ObservedJobs
 from bufferscope.path.queue import tie
 from bufferscope.path.workload.contrast import pace_sums
 from bufferscope.path.workload.falls import Falls
-from bufferscope.path.workload.scale import Scale, bin_at
+from bufferscope.path.workload.scale import Bins, Scale, Scales
 
 #: Begin the names of a path's entries. Under `wait`, a server whose speed is uneven has a second
 #: path: the work present, in seconds at its usual speed.
@@ -26,6 +26,8 @@ MAIN, SIZED = "work_", "work_sized_"
 JOBS, SERVED, WAITED, SERVICE, AREA, ON_TIME, SIZE, REACH, FOUND_AWAY = range(9)
 #: Shorter waits than this share of the longest are counted as if they had it.
 _SHORTEST_WAIT = 2.0**-30
+#: On the joint scale, what each job found and what it left; and `Scales.bins`.
+_Places = tuple[Bins, Bins, Bins]
 
 
 @dataclass(frozen=True)
@@ -45,8 +47,10 @@ class Admissions:
         jobs = self.jobs
         entries, exits, blocks = self._room(ON_TIME + 1, JOBS + 1, 2)
         by_level = np.zeros((len(self.levels.tops), 4))
-        path = (found, falls.found, falls.after, jobs.admitted, jobs.wait, jobs.service)
-        _add_balking(path, *self._terms, (entries, exits, blocks, by_level))
+        (joint, bins), rises = Scales.of(self.capacities, self.levels), falls.after - falls.found
+        places = (joint.place(found, -self.slack), joint.place(falls.after, -self.slack), bins)
+        path = (rises, self.levels.place(rises), jobs.admitted, jobs.wait, jobs.service)
+        _add_balking(places, path, self._terms, (entries, exits, blocks, by_level))
         entered, exited = map(_trimmed, blocks)
         count, (service, squares) = entered.sum(axis=0), by_level[: entered.shape[1], :2].T
         sums = {
@@ -62,8 +66,10 @@ class Admissions:
         """For a limit on the work present, which lets in any job that finds less."""
         jobs, slack = self.jobs, self.slack * self.speed
         entries, exits, by_block = self._room(FOUND_AWAY + 1, REACH + 1, 3)
-        path = (falls.found, falls.away, jobs.size, jobs.admitted, jobs.lost, jobs.wait)
-        _add_dam((*path, jobs.service, slack), *self._terms, (entries, exits, by_block))
+        (joint, bins), reach = Scales.of(self.capacities, self.levels), falls.found + jobs.size
+        places = (joint.place(falls.found, slack), joint.place(reach, -slack), bins)
+        path = (reach, falls.away, jobs.size, jobs.admitted, jobs.lost, jobs.wait, jobs.service)
+        _add_dam(places, path, self._terms, (entries, exits, by_block))
         sums = {
             "entries": _trimmed(entries.T),
             "exits": _trimmed(exits.T),
@@ -75,7 +81,7 @@ class Admissions:
         tally = Tally(_named(MAIN, blocks), _named(MAIN, sums))
         if unsteady:
             # The wait no longer follows from the work found, so it is kept by that.
-            level = self.levels.place(falls.found + slack)
+            level = self.levels.place(falls.found, slack)
             served = np.bincount(level[jobs.admitted], minlength=1).astype(np.float64)
             tally |= self.waits("work_level_waits", level) | Tally(sums={"work_served": served})
         return tally
@@ -85,7 +91,7 @@ class Admissions:
         bins = self.levels.place(jobs.wait[whole] * self.speed)
         return pace_sums(bins, work[whole], jobs.service[whole])
 
-    def waits(self, name: str, rows: Ints | None = None) -> Tally:
+    def waits(self, name: str, rows: Bins | None = None) -> Tally:
         jobs = self.jobs
         waits = jobs.wait if jobs.admitted.all() else jobs.wait * jobs.admitted
         longest = float(waits.max())
@@ -94,15 +100,14 @@ class Admissions:
         first, bins = bin_range(longest * _SHORTEST_WAIT, longest)
         counts = np.zeros((1 if rows is None else rows[waits > self.slack].max() + 1, bins))
         _count_waits(
-            waits, np.empty(0, np.int64) if rows is None else rows, self.slack, first, counts
+            waits, np.empty(0, np.uint32) if rows is None else rows, self.slack, first, counts
         )
         unused = int(counts.any(axis=0).argmax())
         return Tally(histograms={name: Histogram(first + unused, counts[:, unused:].copy())})
 
     @property
-    def _terms(self) -> tuple[Scale, Scale, tuple[float, float, int]]:
-        shift = block_shift(len(self.jobs.arrival))
-        return self.levels, self.capacities, (self.slack, self.deadline + self.slack, shift)
+    def _terms(self) -> tuple[float, float, int]:
+        return self.slack, self.deadline + self.slack, block_shift(len(self.jobs.arrival))
 
     def _room(self, entries: int, exits: int, by_block: int) -> tuple[Floats, Floats, Floats]:
         """For so many sums by capacity of each kind, and counts by block and level."""
@@ -123,50 +128,50 @@ def _named(prefix: str, entries: Columns) -> Columns:
 
 @compiled
 def _add_balking(
-    path: tuple[Floats, Floats, Floats, Bools, Floats, Floats],
-    levels: Scale,
-    capacities: Scale,
+    places: _Places,
+    path: tuple[Floats, Bins, Bools, Floats, Floats],
     terms: tuple[float, float, int],
     sums: tuple[Floats, Floats, Floats, Floats],
 ) -> None:
     """`by_level` gets the services and their squares, then the rises' number and sum."""
-    limited, before, after, admitted, waits, services = path
+    (found, left, bins), (rises, heights, admitted, waits, services) = places, path
     (slack, latest, shift), (entries, exits, blocks, by_level) = terms, sums
     for job in range(len(waits)):
         if not admitted[job]:
             continue
         wait, service, block = waits[job], services[job], np.uint64(job >> shift)
-        found = limited[job] - slack
-        left, rise = max(after[job] - slack, found), after[job] - before[job]
-        row, level = bin_at(found, capacities), bin_at(found, levels)
+        first, last = found[job], max(left[job], found[job])
+        row, level = bins[first, 0], bins[first, 1]
+        exit_row, exit_level = bins[last, 0], bins[last, 1]
+        rise, height, rose = rises[job], heights[job], rises[job] > slack
         entries[row, JOBS] += 1
         entries[row, WAITED] += wait
         entries[row, SERVICE] += service
         entries[row, AREA] += service * (wait + service / 2)
         entries[row, ON_TIME] += wait + service <= latest
-        exits[bin_at(left, capacities), JOBS] += 1
+        exits[exit_row, JOBS] += 1
         blocks[0, block, level] += 1
-        blocks[1, block, bin_at(left, levels)] += 1
+        blocks[1, block, exit_level] += 1
         by_level[level, 0] += service
         by_level[level, 1] += service * service
-        level, rose = bin_at(rise, levels), rise > slack
-        by_level[level, 2] += rose
-        by_level[level, 3] += rose * rise
+        by_level[height, 2] += rose
+        by_level[height, 3] += rose * rise
 
 
 @compiled
 def _add_dam(
-    path: tuple[Floats, Bools, Floats, Bools, Bools, Floats, Floats, float],
-    levels: Scale,
-    capacities: Scale,
+    places: _Places,
+    path: tuple[Floats, Bools, Floats, Bools, Bools, Floats, Floats],
     terms: tuple[float, float, int],
     sums: tuple[Floats, Floats, Floats],
 ) -> None:
-    before, away, sizes, admitted, lost, waits, services, slack = path
+    (found, left, bins), (reaches, away, sizes, admitted, lost, waits, services) = places, path
     (_, latest, shift), (entries, exits, blocks) = terms, sums
     for job in range(len(waits)):
-        found, reach, block = before[job] + slack, before[job] + sizes[job], np.uint64(job >> shift)
-        row, level = bin_at(found, capacities), bin_at(found, levels)
+        reach, block = reaches[job], np.uint64(job >> shift)
+        first, last = found[job], max(left[job], found[job])
+        row, level = bins[first, 0], bins[first, 1]
+        exit_row, exit_level = bins[last, 0], bins[last, 1]
         entries[row, JOBS] += 1
         entries[row, SERVED] += admitted[job]
         entries[row, WAITED] += waits[job] * admitted[job]
@@ -177,16 +182,14 @@ def _add_dam(
             entries[row, FOUND_AWAY] += 1
             blocks[2, block, level] += 1
         if not lost[job]:
-            left = max(reach - slack, found)
-            row = bin_at(left, capacities)
-            exits[row, JOBS] += 1
-            exits[row, ON_TIME] += waits[job] + services[job] <= latest
-            exits[row, REACH] += reach
-            blocks[1, block, bin_at(left, levels)] += 1
+            exits[exit_row, JOBS] += 1
+            exits[exit_row, ON_TIME] += waits[job] + services[job] <= latest
+            exits[exit_row, REACH] += reach
+            blocks[1, block, exit_level] += 1
 
 
 @compiled
-def _count_waits(waits: Floats, rows: Ints, slack: float, first: int, counts: Floats) -> None:
+def _count_waits(waits: Floats, rows: Bins, slack: float, first: int, counts: Floats) -> None:
     """`rows` is empty if there is one."""
     for job in range(len(waits)):
         row = min(rows[job], len(counts) - 1) if len(rows) else 0

@@ -1,5 +1,6 @@
 """Whether a rate differs between workload levels, beyond chance."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,7 @@ def provocation_sums(arrival: Floats, size: Floats) -> Floats:
     return np.array(_provocation(arrival, size, size.mean(), gap))
 
 
-@compiled
+@partial(compiled, fastmath=True)
 def _provocation(arrival: Floats, size: Floats, usual: float, gap: float) -> tuple[float, float]:
     total = squares = 0.0
     for before in range(len(size) - 1 - _PROVOKING_JOBS):

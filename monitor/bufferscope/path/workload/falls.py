@@ -63,7 +63,8 @@ class Waiting:
         """Levels are seconds times `speed`."""
         count = len(jobs.arrival)
         falls, sums = Falls.blank(count), np.zeros(7)
-        departures = np.concatenate([free, np.empty(count)])
+        departures = np.empty(len(free) + count)
+        departures[: len(free)] = free
         given = (jobs.arrival, jobs.wait, jobs.service, jobs.admitted)
         results = (falls.found, falls.after, falls.opens, sums)
         last = _follow(given, departures, len(free), clock, speed, results)

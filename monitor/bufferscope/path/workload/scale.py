@@ -4,8 +4,9 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from bufferscope.numerics.arrays import Counts, Floats, Ints
+from bufferscope.numerics.arrays import Counts, Floats
 from bufferscope.numerics.compiled import compiled, step
 
 #: At most a tenth apart, and among them every capacity of the default grid.
@@ -14,13 +15,14 @@ _DECADES = range(-2, 8)
 _MOST_CELLS = 1 << 17
 # Unsigned indexes spare numba its check for negative ones.
 _u = np.uint64
+Bins = NDArray[np.uint32]
 
 
 class Scale(NamedTuple):
     """Bin `j` holds the values in (`edges[j − 1]`, `edges[j]`], and one more holds the rest.
 
     >>> Scale.of(np.array([0.0, 1.0, 3.0])).place(np.array([0.0, 0.5, 3.0, 3.5]))
-    array([0, 1, 2, 3])
+    array([0, 1, 2, 3], dtype=uint32)
     """
 
     #: The edges, and infinity.
@@ -39,8 +41,34 @@ class Scale(NamedTuple):
     def edges(self) -> Floats:
         return self.tops[:-1]
 
-    def place(self, values: Floats) -> Ints:
-        return _place(values, self)
+    def place(self, values: Floats, shift: float = 0.0) -> Bins:
+        """The bin of each value plus `shift`.
+
+        A loop that adds to bins is faster given these, since each search would hold it up.
+        """
+        bins = np.empty(len(values), np.uint32)
+        _place(values, shift, self, bins)
+        return bins
+
+
+class Scales(NamedTuple):
+    """Two scales as one that has the edges of both, so that one search places a value in each."""
+
+    joint: Scale
+    #: For each of its bins, the bin in the first and the bin in the second.
+    bins: Bins
+
+    @staticmethod
+    def of(one: Scale, other: Scale) -> "Scales":
+        return _scales_of(one.tops.tobytes(), other.tops.tobytes())
+
+
+@functools.lru_cache(maxsize=32)
+def _scales_of(*saved: bytes) -> Scales:
+    tops = [np.frombuffer(each) for each in saved]
+    joint = Scale.of(np.union1d(*tops)[:-1])
+    bins = np.column_stack([np.searchsorted(each, joint.tops) for each in tops])
+    return Scales(joint, bins.astype(np.uint32))
 
 
 @functools.lru_cache(maxsize=32)
@@ -77,8 +105,6 @@ def bin_at(value: float, scale: Scale) -> np.uint64:
 
 
 @compiled
-def _place(values: Floats, scale: Scale) -> Ints:
-    bins = np.empty(len(values), np.int64)
+def _place(values: Floats, shift: float, scale: Scale, bins: Bins) -> None:
     for index in range(len(values)):
-        bins[index] = bin_at(values[index], scale)
-    return bins
+        bins[index] = bin_at(values[index] + shift, scale)

@@ -16,7 +16,6 @@ from bufferscope.core.finding import Finding
 from bufferscope.core.frames import HEADINGS, as_trace, plain_row
 from bufferscope.core.settings import Settings
 from bufferscope.core.trace import CHECKED, LARGEST, Trace
-from bufferscope.kinds.depths.model import DepthModel
 from bufferscope.kinds.jobs.model import JobModel
 from bufferscope.kinds.model import Model
 from bufferscope.kinds.slots.model import SlotModel
@@ -26,7 +25,6 @@ from bufferscope.streaming.stream import Progress, Stream
 from bufferscope.streaming.timebase import Timebase
 from bufferscope.streaming.window import Window
 
-_MODELS: dict[str, type[Model]] = {"jobs": JobModel, "slots": SlotModel, "depths": DepthModel}
 _VALUES_HELD = 8192
 #: No tally depends on these, so a saved observer may be asked about other values.
 _TARGETS = ("max_loss", "max_wait")
@@ -155,7 +153,7 @@ class Observer:
         for reason, rows in trace.faults():
             raise InputError(f"row {rows.argmax()}: {reason}")
         stream = self._stream or Stream(
-            _MODELS[trace.kind](self._settings), Progress(Window(self._settings.window))
+            _model_of(trace.kind)(self._settings), Progress(Window(self._settings.window))
         )
         if trace.times is not None:
             timebase = self._timebase or Timebase.of(trace.times)
@@ -210,10 +208,20 @@ def restore_observer(tree: Tree, settings: Settings) -> Observer:
     observer = Observer(**vars(settings))
     if tree["model"] is not None:
         observer._kind = tree["kind"]
-        model = from_tree(_MODELS[tree["kind"]], tree["model"] | {"settings": to_tree(settings)})
+        model = from_tree(_model_of(tree["kind"]), tree["model"] | {"settings": to_tree(settings)})
         observer._stream = Stream(model, from_tree(Progress, tree["progress"]).unpacked())
         observer._timebase = from_tree(Timebase, tree["timebase"])
     return observer
+
+
+def _model_of(kind: str) -> type[Model]:
+    if kind == "depths":
+        # Importing it would add a tenth to the time that a small replay of jobs takes.
+        from bufferscope.kinds.depths.model import DepthModel
+
+        return DepthModel
+    models: dict[str, type[Model]] = {"jobs": JobModel, "slots": SlotModel}
+    return models[kind]
 
 
 def _nothing_yet(settings: Settings) -> Estimate:

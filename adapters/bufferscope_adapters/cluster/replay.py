@@ -26,8 +26,9 @@ from bufferscope_adapters.pipeline.file_replay import Progress
 from bufferscope_adapters.pipeline.queues import Queues
 from bufferscope_adapters.pipeline.survey import QueueFacts, Survey, combine
 
-#: More bundles than threads, so that one slow bundle does not leave the others idle.
-_BUNDLES_A_THREAD = 2
+#: More bundles than threads, so that one slow bundle does not leave the others idle. With many
+#: records there are more still, since a worker is idle until its first bundle has come.
+_BUNDLES_A_THREAD, _MOST_A_THREAD, _RECORDS_A_BUNDLE = 2, 8, 2_000_000
 
 log = logging.getLogger("bufferscope")
 
@@ -139,7 +140,9 @@ def _spread(
     has most. They are dealt out in turn, and a worker that is idle may still take another's.
     """
     threads = [worker for worker, count in client.nthreads().items() for _ in range(count)]
-    bundles = _bundles(whole.queues, len(threads) * _BUNDLES_A_THREAD)
+    by_size = sum(facts.records for facts in whole.queues.values()) // _RECORDS_A_BUNDLE
+    count = min(max(by_size, len(threads) * _BUNDLES_A_THREAD), len(threads) * _MOST_A_THREAD)
+    bundles = _bundles(whole.queues, count)
     # These go first, or a worker that had begun to estimate would keep the others waiting.
     picked = [
         client.map(

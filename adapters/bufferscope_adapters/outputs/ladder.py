@@ -106,8 +106,8 @@ def exported_rows(estimate: Estimate, near: int | None) -> Ints:
     The first step of the ladder that loses at most 0.1% stands in for advice that is not given.
     """
     curve = estimate.curve
-    steps: Ints = np.searchsorted(curve["capacity"], estimate.ladder)
-    steps = steps[np.append(curve["capacity"], np.nan)[steps] == estimate.ladder]
+    places = np.searchsorted(curve["capacity"], estimate.ladder)
+    steps: Ints = places[np.append(curve["capacity"], np.nan)[places] == estimate.ladder]
     if near is None or not len(steps):
         return steps
     rows = marked_rows(estimate)

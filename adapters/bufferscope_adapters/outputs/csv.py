@@ -4,6 +4,7 @@ import json
 from typing import Any
 
 from bufferscope.core.estimate import CURVE_COLUMNS
+from bufferscope_adapters.outputs.columns import ForEach, in_turn, spelled
 from bufferscope_adapters.outputs.snapshot import Snapshot
 from bufferscope_adapters.outputs.text import distinct, printable
 
@@ -13,20 +14,22 @@ _FORMULA_STARTS = tuple("=+-@＝＋－＠")
 _NEEDS_QUOTES = frozenset(',;"\n\t')
 
 
-def render_csv(snapshot: Snapshot) -> str:
+def render_csv(snapshot: Snapshot, for_each: ForEach = in_turn) -> str:
     """Every column that any queue's curve has, but for distributions. Unknown cells are empty."""
     curves = [estimate.curve for estimate in snapshot.estimates.values()]
     every = dict.fromkeys([*CURVE_COLUMNS, *(name for curve in curves for name in curve)])
     columns = [name for name in every if not name.endswith("distribution")]
     names = distinct(snapshot.estimates, inert)
-    lines = [",".join(map(csv_cell, ["queue", "policy", *columns]))]
-    for queue, estimate in snapshot.estimates.items():
-        start = f"{csv_cell(names[queue])},{estimate.policy},"
-        lines += [
-            start + ",".join(csv_cell(row.get(name)) for name in columns)
-            for row in estimate.to_dict()["curve"]
-        ]
-    return "\n".join(lines) + "\n"
+
+    def rows(queue: str) -> str:
+        estimate = snapshot.estimates[queue]
+        start, curve = f"{csv_cell(names[queue])},{estimate.policy},", estimate.curve
+        blank = [""] * len(curve["capacity"])
+        cells = (spelled(curve[name], csv_cell) if name in curve else blank for name in columns)
+        return "".join(f"{start}{','.join(row)}\n" for row in zip(*cells, strict=True))
+
+    header = ",".join(map(csv_cell, ["queue", "policy", *columns]))
+    return "".join([header, "\n", *for_each([*snapshot.estimates], rows).values()])
 
 
 def inert(name: str) -> str:

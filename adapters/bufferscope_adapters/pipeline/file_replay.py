@@ -27,6 +27,9 @@ from bufferscope_adapters.pipeline.survey import Survey, combine
 from bufferscope_adapters.sources.files import Input, temporary_space
 
 Progress = Callable[[int], None] | None
+#: Records in a piece that is worth handing to the other thread, and in a lot of smaller ones.
+_LARGE_PIECE, _LARGEST_LOT = 1 << 13, 1 << 18
+_LOTS_AHEAD = 4
 
 
 def replay_files(
@@ -156,14 +159,14 @@ class _Reading:
 
 def _ahead(pieces: Iterator[Piece]) -> Iterator[Piece]:
     """The pieces, made on another thread while the last ones are being learned."""
-    channel: channels.Queue[Any] = channels.Queue(8)
+    channel: channels.Queue[Any] = channels.Queue(_LOTS_AHEAD)
     stop = threading.Event()
 
     def make() -> None:
         try:
             with closing(pieces):  # type: ignore[type-var]
-                for piece in pieces:
-                    channel.put(piece)
+                for lot in _in_lots(pieces):
+                    channel.put(lot)
                     if stop.is_set():
                         return
             channel.put(None)
@@ -174,12 +177,24 @@ def _ahead(pieces: Iterator[Piece]) -> Iterator[Piece]:
     thread = threading.Thread(target=make, name="reader", daemon=True)
     thread.start()
     try:
-        while (piece := channel.get()) is not None:
-            if isinstance(piece, BaseException):
-                raise piece
-            yield piece
+        while (lot := channel.get()) is not None:
+            if isinstance(lot, BaseException):
+                raise lot
+            yield from lot
     finally:
         stop.set()
         while not channel.empty():
             channel.get_nowait()
         thread.join(timeout=2)
+
+
+def _in_lots(pieces: Iterator[Piece]) -> Iterator[list[Piece]]:
+    """On small pieces two threads only wait for each other, so those are handed over together."""
+    lot, records = [], 0
+    for piece in pieces:
+        lot.append(piece)
+        records += len(piece[1])
+        if len(piece[1]) >= _LARGE_PIECE or records >= _LARGEST_LOT:
+            yield lot
+            lot, records = [], 0
+    yield lot

@@ -4,7 +4,8 @@ Scalars that cannot be known are `None`; in arrays they are NaN; in `to_dict` bo
 """
 
 import math
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -206,20 +207,25 @@ class Estimate:
 
     def to_dict(self) -> dict[str, Any]:
         """The queue's entry in the JSON output, without its name."""
-        audit = vars(self.audit) | {"findings": tuple(map(Finding.to_dict, self.audit.findings))}
-        result = {
-            "advice": _plain(asdict(self.advice)),
-            "basis": basis(self),
-            "policy": self.policy,
-            "servers": self.servers,
-            "unit": self.unit,
-            "traffic_factor": self.traffic_factor,
-            "observed": _plain(asdict(self.observed)),
-            "behaviour": _plain(asdict(self.behaviour)),
-            "audit": _plain(audit),
-            "curve": _rows(self.curve),
-        }
-        return result | ({"levels": _rows(self.levels)} if self.levels else {})
+        return entry_of(self, _rows)
+
+
+def entry_of(estimate: Estimate, rows: Callable[[Columns], Any]) -> dict[str, Any]:
+    """As `to_dict`, with each table as `rows` makes it."""
+    findings = tuple(map(Finding.to_dict, estimate.audit.findings))
+    result = {
+        "advice": plain(vars(estimate.advice)),
+        "basis": basis(estimate),
+        "policy": estimate.policy,
+        "servers": estimate.servers,
+        "unit": estimate.unit,
+        "traffic_factor": estimate.traffic_factor,
+        "observed": plain(vars(estimate.observed)),
+        "behaviour": plain(vars(estimate.behaviour)),
+        "audit": plain(vars(estimate.audit) | {"findings": findings}),
+        "curve": rows(estimate.curve),
+    }
+    return result | ({"levels": rows(estimate.levels)} if estimate.levels else {})
 
 
 def aim_of(queue: Behaviour) -> str:
@@ -254,7 +260,7 @@ def known(value: float | Floats) -> float | None:
 
 def _rows(columns: Columns) -> list[dict[str, Any]]:
     lists = [
-        [_plain(value) for value in values]
+        [plain(value) for value in values]
         if values.dtype == object
         else np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()
         for values in columns.values()
@@ -262,9 +268,10 @@ def _rows(columns: Columns) -> list[dict[str, Any]]:
     return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """In lists, dicts and finite numbers."""
     if isinstance(value, dict):
-        return {name: _plain(item) for name, item in value.items()}
+        return {name: plain(item) for name, item in value.items()}
     if isinstance(value, tuple | np.ndarray):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return known(value) if isinstance(value, float) else value

@@ -58,15 +58,17 @@ def print_snapshot(snapshot: "Snapshot", printing: Printing) -> None:
 
 
 def _rendered(snapshot: "Snapshot", printing: Printing) -> bytes:
+    from bufferscope_adapters.pipeline.forks import for_each
+
     output = printing.output
     if output == "json":
         from bufferscope_adapters.outputs.json import render_json
 
-        return render_json(snapshot).encode()
+        return render_json(snapshot, for_each).encode()
     if output == "csv":
         from bufferscope_adapters.outputs.csv import render_csv
 
-        return render_csv(snapshot).encode()
+        return render_csv(snapshot, for_each).encode()
     if output == "prometheus":
         from bufferscope_adapters.outputs.prometheus import render_metrics
 

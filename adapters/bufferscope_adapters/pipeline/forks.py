@@ -24,13 +24,14 @@ def for_each(queues: Sequence[str], work: Callable[[str], Result]) -> dict[str, 
     # The first loads the compiled loops, for every copy.
     results = {queue: work(queue) for queue in queues[:1]}
     # Elsewhere the system's libraries do not survive a fork.
-    parts = min(len(queues) // _WORTH_A_PROCESS, cores()) if sys.platform == "linux" else 1
+    parts = len(queues) // _WORTH_A_PROCESS if sys.platform == "linux" else 1
+    parts = min(parts, cores()) if parts > 1 else 1
     with ExitStack() as stack:
         pipes = []
         with suppress(OSError):
             for part in range(1, parts):
                 pipes.append(_start(queues[1 + part :: parts], work, stack))
-        results |= {queue: work(queue) for queue in queues[1 :: max(parts, 1)]}
+        results |= {queue: work(queue) for queue in queues[1::parts]}
         for pipe in pipes:
             with suppress(EOFError, pickle.UnpicklingError):
                 results |= pickle.load(pipe)

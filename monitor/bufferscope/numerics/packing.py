@@ -15,12 +15,16 @@ _SAMPLE = 16
 
 
 def narrowed(values: NDArray[Any]) -> NDArray[Any]:
-    """Whole numbers in the smallest type that holds them, and others as they are."""
+    """Whole numbers in the smallest type that holds them.
+
+    Others are copied if they are a view, which would keep a larger array in memory.
+    """
     largest = max(float(values.max(initial=0)), -float(values.min(initial=0)))
-    if not largest < 2**31 - 1:
-        return values
-    whole = values.astype(np.min_scalar_type(-int(largest) - 1))
-    return whole if values.dtype.kind == "i" or (whole == values).all() else values
+    if largest < 2**31 - 1:
+        whole = values.astype(np.min_scalar_type(-int(largest) - 1))
+        if values.dtype.kind == "i" or (whole == values).all():
+            return whole
+    return values if values.base is None else values.copy()
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
-import numba
-
 #: Steps that a thread must have to be worth starting: some milliseconds of work.
 _WORTH_A_THREAD = 2_000_000
 _MOST_THREADS = 8
@@ -12,6 +10,8 @@ _MOST_THREADS = 8
 
 def cores() -> int:
     """How many to use: `NUMBA_NUM_THREADS`, which is by default those that the process may."""
+    import numba
+
     return int(min(numba.config.NUMBA_NUM_THREADS, _MOST_THREADS))
 
 

@@ -1,3 +1,4 @@
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -106,7 +107,7 @@ def test_threads_change_no_digit(monkeypatch, servers):
     trace, results = poisson(40_000, 1.1, 12, servers), []
     monkeypatch.setattr(threads, "_WORTH_A_THREAD", 1)
     for count in (1, 3):
-        monkeypatch.setattr(threads.numba.config, "NUMBA_NUM_THREADS", count)
+        monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", count)
         results.append(estimate(trace, servers=servers, deadline=9.0).to_dict())
     assert results[0] == results[1]
 

@@ -102,6 +102,6 @@ def _poisson_model(window: JobWindow) -> PoissonModel | None:
     model = PoissonModel.of(
         window.tally, window.traffic, window.settings.rule, window.servers, speed
     )
-    return model and replace(
-        model, arrival_rate=model.arrival_rate * window.settings.traffic_factor
-    )
+    if model is None or (factor := window.settings.traffic_factor) == 1:
+        return model
+    return replace(model, arrival_rate=model.arrival_rate * factor)

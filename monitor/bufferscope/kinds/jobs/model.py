@@ -230,9 +230,10 @@ def _lowest_limit(observed: ObservedQueue, followed: Followed, policy: str) -> f
         return -1.0 if lost.any() else math.inf
     if isinstance(followed.limits, float) or not lost.any():
         return observed.capacity
-    return float(
-        np.quantile(followed.limits[lost], 0.25 if observed.tick else 0, method="lower")
-    ) * observed.rule.speed(observed.speed)
+    met = np.sort(followed.limits[lost])
+    return float(met[(len(met) - 1) // 4 if observed.tick else 0]) * observed.rule.speed(
+        observed.speed
+    )
 
 
 def _fits(followed: Followed) -> bool:

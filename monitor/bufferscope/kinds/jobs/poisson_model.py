@@ -11,7 +11,7 @@ from bufferscope.core.distributions import Distribution, Empirical, Exponential
 from bufferscope.core.policy import Policy
 from bufferscope.kinds.jobs.service_tail import Tail, lengthened
 from bufferscope.numerics.agreement import FEWEST_LOSSES, NOISE, agree
-from bufferscope.numerics.arrays import Bools, Columns, Floats, ratio
+from bufferscope.numerics.arrays import Bools, Columns, Floats, ratio, zeroed
 from bufferscope.numerics.histogram import BINS_PER_DOUBLING
 from bufferscope.numerics.tally import Tally
 from bufferscope.path.traffic import Traffic
@@ -51,14 +51,15 @@ class PoissonModel:
         if "service" not in tally.histograms or not traffic.duration > 0:
             return None
         counts, sums = tally.histograms["service"].counts.astype(np.float64)
-        sizes, counts = sums[counts > 0] / counts[counts > 0] * speed, counts[counts > 0]
+        used = counts.nonzero()[0]
+        sizes, counts = sums[used] / counts[used] * speed, counts[used]
         # Summing leaves an error that would put jobs of exactly a limit's size past it.
         sizes = _to_eleven_digits(sizes)
         return PoissonModel(
             policy,
             servers,
             traffic.jobs / traffic.duration,
-            min(float(np.nan_to_num(traffic.work_rate_error / traffic.work_rate, nan=1)), 0.3),
+            float(np.fmin(traffic.work_rate_error / traffic.work_rate, 0.3)),
             sizes,
             counts,
             Tail.of(sizes, counts),
@@ -114,7 +115,7 @@ class PoissonModel:
         loss = np.maximum(loss, _RAREST)
         return {
             "loss": loss,
-            "loss_low": np.where(np.isnan(high), np.nan, np.nan_to_num(np.minimum(low, loss))),
+            "loss_low": np.where(np.isnan(high), np.nan, zeroed(np.minimum(low, loss))),
             "loss_high": np.where(np.isnan(loss), high, np.maximum(high, loss)),
         }
 

@@ -2,9 +2,9 @@
 
 import math
 from dataclasses import dataclass, field
+from statistics import median
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from bufferscope.core.policy import COUNT, FIT, OVERFLOW, POLICIES, WAIT
 from bufferscope.numerics.arrays import Bools, Floats, Ints, no_floats
@@ -13,6 +13,7 @@ from bufferscope.path.queue import Walk, needs
 
 #: The limit in force is the middle one of what this many losses in a row met.
 _SMOOTHING = 9
+_AROUND = np.arange(_SMOOTHING) - _SMOOTHING // 2
 #: The rules are told apart on this many jobs of a chunk, around its last loss.
 _JUDGED = 16384
 _REMEMBERED = 63
@@ -128,8 +129,8 @@ class Limit:
         at_loss = no_floats()
         if lost.any():
             met = np.append(self.recent, found[lost].astype(np.float64))
-            windows = sliding_window_view(np.pad(met, _SMOOTHING // 2, "edge"), _SMOOTHING)
-            at_loss = np.sort(windows[len(self.recent) :], axis=1)[:, _SMOOTHING // 2]
+            around = np.arange(len(self.recent), len(met))[:, None] + _AROUND
+            at_loss = np.sort(met.take(around, mode="clip"), axis=1)[:, _SMOOTHING // 2]
             self.recent = met[-_REMEMBERED:]
         # Each stretch ends with a loss. It keeps the limit before it, unless it shows a higher one.
         stretch: Ints = np.cumsum(lost) - lost
@@ -152,8 +153,8 @@ class Limit:
         """By how many jobs rounded times can put a level out."""
         if not len(self.recent):
             return 1
-        steps = np.abs(np.diff(self.recent, prepend=self.recent[:1]))
-        return 1 + 2 * math.ceil(max(np.median(steps), np.median(self.doubtful)))
+        steps = [0.0, *np.abs(self.recent[1:] - self.recent[:-1]).tolist()]
+        return 1 + 2 * math.ceil(max(median(steps), median(self.doubtful.tolist() or [0.0])))
 
 
 def _tied_departures(walk: Walk, arrival: Floats, jobs: Ints, tick: float) -> Floats:

@@ -55,9 +55,7 @@ class ServerCount:
     @property
     def passing(self) -> float:
         """The share of jobs that overtook more than the servers allow."""
-        return float(
-            np.nan_to_num(ratio(self.overtaking[self.at_least :].sum(), self.overtaking.sum()))
-        )
+        return float(self.overtaking[self.at_least :].sum() / max(self.overtaking.sum(), 1))
 
     @property
     def servers(self) -> int:

@@ -1,6 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from bufferscope import InputError, Observer
 from bufferscope.core.frames import as_trace
@@ -69,6 +71,12 @@ def test_identities_tell_texts_apart_and_never_change():
     assert len(np.unique(paired(values[:400].repeat(400), np.tile(values[:400], 400)))) == 400**2
     # Checkpoints hold them.
     assert identities_of(["192.0.2.7"])[0] == 3423100423878996
+
+
+@given(st.lists(st.text(max_size=26), max_size=6))
+def test_an_identity_does_not_depend_on_the_texts_round_it(texts):
+    alone = [identities_of([text])[0] for text in texts]
+    np.testing.assert_array_equal(identities_of(texts), alone)
 
 
 def test_waiting_stands_in_for_depth():

@@ -3,7 +3,7 @@ import pyarrow as pa
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bufferscope.numerics.packing import Decimals, Sparse
+from bufferscope.numerics.packing import Decimals, Sparse, narrowed
 
 DECIMAL = st.integers(-(10**15), 10**15).map(lambda digits: digits / 1000)
 
@@ -27,3 +27,10 @@ def test_a_logs_times_compress_to_about_their_digits():
 def test_a_sparse_array_gives_back_every_value(values):
     values = np.array([values, values[::-1]], dtype=float)
     np.testing.assert_array_equal(Sparse.of(values).whole(), values)
+
+
+def test_a_narrowed_part_does_not_keep_the_whole_in_memory():
+    whole = np.arange(1000) / 2
+    part = narrowed(whole[:3])
+    assert part.tolist() == [0, 0.5, 1]
+    assert not np.shares_memory(part, whole)

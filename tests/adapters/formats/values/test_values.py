@@ -26,6 +26,12 @@ def test_every_float_comes_back_to_the_last_bit():
     assert (read == values).all()
 
 
+def test_whole_numbers_of_every_length_are_read():
+    random = np.random.default_rng(2)
+    texts = [f"{random.integers(10**size):0{size}}" for size in range(1, 13) for _ in range(200)]
+    assert read_numbers(cells(texts), ".", None)[0].tolist() == list(map(int, texts))
+
+
 @pytest.mark.parametrize(("unit", "power"), [("ms", -3), ("us", -6), ("ns", -9)])
 def test_a_unit_moves_the_decimal_point_exactly(unit, power):
     texts = [f"{value:.4f}" for value in np.random.default_rng(1).random(2000) * 1e7]
@@ -43,7 +49,7 @@ def test_the_fast_and_the_slow_readers_agree(texts, mark):
 
 
 @pytest.mark.parametrize(
-    "text", ["1.2.3", "1e", "e5", ".", "1,23,4", "0x10", "1_000", "12 kg", "5-"]
+    "text", ["1.2.3", "1e", "e5", ".", "1,23,4", "0x10", "1_000", "12 kg", "5-", "1/2", "1?", "1é"]
 )
 def test_what_is_no_number_is_not_read_as_one(text):
     assert read_numbers(cells([text]), ".", "s")[1].all()

@@ -73,7 +73,7 @@ class FollowedFile(Source):
                 {"mark": to_tree(each.mark), "decoder": each.decoder and each.decoder.save()}
                 for each in self._generations.open
             ],
-            "history": to_tree(self._generations.history),
+            "history": to_tree(self._generations.history_to_save()),
             "layout": self._layout and self._layout.successor().save(),
         }
 

@@ -6,7 +6,7 @@ one stays open for a while, since its writer may not have noticed the rotation.
 
 import contextlib
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from bufferscope_adapters.formats.decoder import Decoder
@@ -46,7 +46,7 @@ class History:
 
     #: Where the path last led.
     target: str = ""
-    #: The modification time, in nanoseconds, that the newest generation had when it was opened.
+    #: Nanoseconds. No file that was last written before this is still to be found.
     since: int | None = None
     #: Digests of the heads of files that are not to be read again.
     seen: list[str] = field(default_factory=list)
@@ -83,7 +83,21 @@ class Generations:
         generation.move_to(None)
         self.open.remove(generation)
 
+    def history_to_save(self) -> History:
+        """One by which the unread generations can be found again.
+
+        They are known only by their inodes, which are lost if they are compressed.
+        """
+        since = self.history.since
+        for generation in self.open:
+            if since and generation.file and not generation.mark.distinct:
+                with contextlib.suppress(OSError):
+                    since = min(since, generation.file.written())
+        return replace(self.history, since=since)
+
     def _survey(self, live: LogFile | None, follow: bool) -> None:
+        # Taken first, so that a copy which is made during the survey is later.
+        written = live.written() if live else None
         target = Path(os.path.realpath(self.path))
         former = Path(self.history.target or target)
         folders = [former.parent, target.parent, self.path.parent]
@@ -96,13 +110,32 @@ class Generations:
         if not follow and self.history.since is not None:
             return
         names = [target.name, former.name, self.path.name]
-        missed = self._missed(live, folders, names)
-        self.open = [each for each in self.open if each is not current] + missed
+        older = [each for each in self.open if each is not current]
+        doubted = {each.file: each for each in older if each.file and self._in_doubt(each, live)}
+        unread = self._missed(live, folders, names, list(doubted))
+        for file in doubted.keys() - unread:
+            doubted[file].move_to(None)
+            doubted[file].gone = True
+        self.open = [each for each in older if each.file not in doubted]
+        self.open += [doubted.get(file) or Generation.of(file) for file in unread]
         if live is not None:
-            if current is None:
-                current, self.history.since = Generation.of(live), live.status().st_mtime_ns
-            self.open.append(current)
-            self.history.target = str(target)
+            self.open.append(current or Generation.of(live))
+            self.history.target, self.history.since = str(target), written
+
+    def _in_doubt(self, generation: Generation, live: LogFile | None) -> bool:
+        """Whether its file must be judged as a new find would be.
+
+        Until a record has come of it, it may be another file that was given the same inode.
+        """
+        file, mark = generation.file, generation.mark
+        if file is None or mark.distinct:
+            return False
+        others = [each.file for each in self.open if each is not generation] + [live]
+        try:
+            shared = any(other and other.identity == file.identity for other in others)
+            return shared or len(file.head()) > len(mark.head)
+        except OSError:
+            return False
 
     def _holder(self, live: LogFile) -> Generation | None:
         """The generation that the file at the path is, or is a longer copy of."""
@@ -127,9 +160,12 @@ class Generations:
         return file
 
     def _missed(
-        self, live: LogFile | None, folders: list[Path], names: list[str]
-    ) -> list[Generation]:
-        """Generations that came and went unseen. The first of the log's `names` is its newest."""
+        self, live: LogFile | None, folders: list[Path], names: list[str], doubted: list[LogFile]
+    ) -> list[LogFile]:
+        """Of those in doubt and those that came and went unseen, the unread ones, oldest first.
+
+        The first of the log's `names` is its newest.
+        """
         history = self.history
         current = live.identity if live else None
         old = {each.mark.inode for each in self.open if each.file and each.file.identity != current}
@@ -152,16 +188,18 @@ class Generations:
                 # What was rotated before the first look is not part of the trace.
                 for _, head in files:
                     history.remember(head)
-                history.since = max((file.status().st_mtime_ns for file, _ in files), default=0)
+                history.since = max((file.written() for file, _ in files), default=0)
                 return []
-            unread = self._unread(files, live)
+            unread = self._unread([(file, file.head()) for file in doubted] + files, live)
             files[:] = [(file, head) for file, head in files if file not in unread]
-            return [Generation.of(file) for file in unread]
+            return sorted(unread, key=LogFile.written)
         finally:
             _close(files)
 
     def _unread(self, files: list[tuple[LogFile, bytes]], live: LogFile | None) -> list[LogFile]:
-        held = [each.file for each in self.open if each.file] + ([live] if live else [])
+        judged = {file for file, _ in files}
+        held = [each.file for each in self.open if each.file and each.file not in judged]
+        held += [live] if live else []
         identities = {file.identity for file in held}
         # A copy shares its start with its original, which may since have grown or been emptied.
         heads = [file.head() for file in held if not file.packed]

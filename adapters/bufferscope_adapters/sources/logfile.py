@@ -68,6 +68,10 @@ class LogFile:
     def status(self) -> os.stat_result:
         return os.fstat(self._descriptor)
 
+    def written(self) -> int:
+        """When it was last written, in nanoseconds."""
+        return self.status().st_mtime_ns
+
     def duplicate(self) -> BinaryIO:
         file = os.fdopen(os.dup(self._descriptor), "rb")
         file.seek(0)

@@ -29,12 +29,16 @@ def copy_truncate(log, header=HEADER):
     log.write_text(header)
 
 
-def rename_and_compress(log, header=HEADER):
-    rename(log, header)
-    plain, packed = sibling(log, ".1"), sibling(log, ".1.gz")
+def compress(plain):
+    packed = sibling(plain, ".gz")
     packed.write_bytes(gzip.compress(plain.read_bytes()))
     shutil.copystat(plain, packed)
     plain.unlink()
+
+
+def rename_and_compress(log, header=HEADER):
+    rename(log, header)
+    compress(sibling(log, ".1"))
 
 
 ROTATIONS = [rename, copy_truncate, rename_and_compress]

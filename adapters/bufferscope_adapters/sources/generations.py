@@ -32,6 +32,13 @@ class Generation:
     def of(file: LogFile) -> "Generation":
         return Generation(Mark(file.identity[1]), file)
 
+    @property
+    def emptied(self) -> bool:
+        """Whether its file has lost what was read, and may by now hold a later generation."""
+        with contextlib.suppress(OSError):
+            return bool(self.file and not self.file.packed and not self.file.has(self.mark))
+        return False
+
     def move_to(self, file: LogFile | None) -> None:
         if self.file is not None:
             self.file.close()
@@ -103,6 +110,8 @@ class Generations:
         folders = [former.parent, target.parent, self.path.parent]
         current = self._holder(live) if live else None
         for generation in self.open:
+            if generation is not current and generation.emptied:
+                generation.move_to(None)
             if generation.file is None and not generation.gone:
                 generation.move_to(self._locate(generation.mark, former.name, folders))
                 # With nothing at the path either, its disk may only be yet to be mounted.
@@ -146,8 +155,6 @@ class Generations:
                 if held is None or not same:
                     generation.move_to(live)
                 return generation
-            if held and same:
-                generation.move_to(None)
         return None
 
     def _locate(self, mark: Mark, name: str, folders: list[Path]) -> LogFile | None:

@@ -90,6 +90,16 @@ def test_identical_headers_when_nothing_else_had_been_read(survives, log, rotate
     survives(log, fault, 100)
 
 
+def test_a_file_that_is_truncated_and_then_renamed_holds_a_generation_of_its_own(survives, log):
+    def fault():
+        copy_truncate(log)
+        append(log, rows(100, 200))
+        rename(log)
+        append(log, rows(200, 300))
+
+    survives(log, fault, 300)
+
+
 def test_a_copy_that_is_made_before_the_last_lines_are_read_is_not_read_again(log):
     with watch(log) as rig:
         rig.run()
